@@ -1,59 +1,84 @@
 """Where a run takes place. Kept apart from `training`, since Lightning takes seconds to import."""
 
-import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Self
 
-from tqdm import tqdm
+from tensorsg.data.text import InputError
+from tensorsg.models.launch import find_launch, is_main_process, rank_and_world_size, take_part
+from tensorsg.models.progress import counting, progress_bar
+
+if TYPE_CHECKING:
+    import torch
+
+__all__ = ["Hardware", "counting", "is_main_process", "progress_bar", "rank_and_world_size"]
 
 
 @dataclass(frozen=True)
 class Hardware:
-    """Where to train, in the terms of Lightning's `Trainer`."""
+    """Where to train, in the terms of Lightning's `Trainer`.
+
+    Unlike Lightning's, "auto" is never Apple's MPS, which has no float64 and no kernels of ours.
+    """
 
     accelerator: str = "auto"
     devices: int | str | list[int] = 1
     num_nodes: int = 1
 
+    def claim(self) -> Self:
+        """Declare that this process runs here, which settles `is_main_process()`.
 
-def progress_bar(description: str, total: float | None, unit: str = "batch") -> "tqdm[Any]":
-    """A bar on the main process's standard error, which redraws seldom if that is a log."""
-    return tqdm(
-        desc=description,
-        total=total,
-        unit=unit,
-        file=sys.stderr,
-        mininterval=0.1 if sys.stderr.isatty() else 30,
-        maxinterval=60,
-        disable=not is_main_process(),
-    )
+        Raises:
+            InputError: A launcher started other processes than this asks for.
+        """
+        take_part(len(self._indices()), self.num_nodes)
+        return self
 
+    def device(self) -> "torch.device":
+        """The device of this process.
 
-@contextmanager
-def counting(description: str, pairs: int, shown: bool) -> Iterator[Callable[[int], Any]]:
-    """A function to call with each number of finished pairs, which draws a bar if `shown`."""
-    if shown:
-        with progress_bar(description, pairs, "pair") as bar:
-            yield bar.update
-    else:
-        yield lambda _: None
+        Raises:
+            InputError: The machine has no such device.
+        """
+        import torch
 
+        kind = self.kind()
+        if kind == "cpu" or (kind == "mps" and torch.backends.mps.is_available()):
+            return torch.device(kind)
+        count = torch.cuda.device_count() if kind == "cuda" else 0
+        indices, launch = self._indices(), find_launch()
+        if not indices or max(indices) >= count:
+            raise InputError(
+                f"cannot use --accelerator {self.accelerator} --devices {self.devices}: "
+                f"PyTorch finds {count} such device(s) on this machine"
+            )
+        return torch.device(kind, indices[launch.local_rank % len(indices) if launch else 0])
 
-def rank_and_world_size() -> tuple[int, int]:
-    """This process's number and how many there are; (0, 1) until training has started them."""
-    dist = sys.modules.get("torch.distributed")
-    if dist is not None and dist.is_available() and dist.is_initialized():
-        return dist.get_rank(), dist.get_world_size()
-    return 0, 1
+    def kind(self) -> str:
+        """The accelerator, with "auto" and "gpu" resolved."""
+        if self.accelerator not in ("auto", "gpu"):
+            return self.accelerator
+        import torch
 
+        if torch.cuda.is_available():
+            return "cuda"
+        if self.accelerator == "auto":
+            return "cpu"
+        return "mps" if torch.backends.mps.is_available() else "cuda"
 
-def is_main_process() -> bool:
-    """Whether this is the one process that writes results. It is known before training too."""
-    rank, world_size = rank_and_world_size()
-    # A cluster may set RANK for jobs that are independent; only launchers set LOCAL_RANK.
-    if world_size > 1 or "LOCAL_RANK" not in os.environ:
-        return rank == 0
-    return all(os.environ.get(x, "0") == "0" for x in ("RANK", "LOCAL_RANK", "NODE_RANK"))
+    def _indices(self) -> list[int]:
+        """The numbers of the devices on each machine."""
+        devices = self.devices
+        if not isinstance(devices, int | str):
+            return list(devices)
+        if devices in ("auto", -1, "-1"):
+            import torch
+
+            return list(range(max(torch.cuda.device_count(), 1) if self.kind() == "cuda" else 1))
+        try:
+            if isinstance(devices, str) and "," in devices:
+                return [int(x) for x in devices.split(",") if x.strip()]
+            return list(range(int(devices)))
+        except ValueError:
+            raise InputError(
+                f"devices must be a count, 'auto' or GPU numbers such as 0,2, got {devices!r}"
+            ) from None
