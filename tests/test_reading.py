@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tensorsg.data import text
-from tensorsg.data.corpus import Text, read_bitext, read_text
+from tensorsg.data.corpus import Bitext, Text, Vocabulary, read_bitext, read_text, respelled
 from tensorsg.data.links import Links, read_gold, read_labelled, read_links, write_links
-from tensorsg.data.text import InputError, read_lines
+from tensorsg.data.text import InputError, InputWarning, read_lines
 
 PAIRS = [
     ("the café", "el café"),
@@ -107,6 +107,11 @@ def test_lines_survive_any_chunk_boundary(lines, ending, encoding, chunk):
         ('"a"\tb "\n', [('"a"', 'b "')]),
         ("\n" * 1500 + "a ||| b\n", [("", "")] * 1500 + [("a", "b")]),
         ("", []),
+        ("17\ta b\tc\n18\t\td\n19\n", [("a b", "c"), ("", "d"), ("", "")]),
+        ("     1\ta ||| b\n       \n     2\t7 ||| 8\n", [("a", "b"), ("", ""), ("7", "8")]),
+        ("0 ||| a ||| b ||| 0-0\n1 ||| 5 ||| c\n", [("a", "b"), ("5", "c")]),
+        ("1\tone\t0-0\n2\ttwo\n", [("1", "one"), ("2", "two")]),
+        ("1 ||| one\n2\t|||\ttwo\n", [("1", "one"), ("2", "two")]),
     ],
 )
 def test_layouts(write, content, expected):
@@ -120,7 +125,8 @@ def test_layouts(write, content, expected):
         ("a\tb\n\nc d\n", "line 3: no tab between"),
         ("a,b\n", "line 1: .*commas"),
         ("a ||| b\na ||| b ||| c\n", "line 2: 3 columns.*'c'"),
-        ("17\tsource\ttarget\n", "line 1: 3 columns.*'target'"),
+        ("id\tsource\ttarget\n", "line 1: 3 columns.*'target'"),
+        ("1\tred\t_\tX\t_\t_\t0\troot\t_\t_\n", "is CoNLL-U.*a file for each side"),
         ("a\tb\t0-0\tnote\n", "line 1: 4 columns.*'note'"),
         ("a ||| b\na |||| b\n", "line 2: .*put spaces"),
         ("a ||| b\nc ||| d\né ||| f\n".encode("cp1252"), "line 3: byte 0xe9.*--encoding"),
@@ -161,6 +167,9 @@ def test_files_that_do_not_make_a_bitext(write, tmp_path):
 def test_a_pipe_is_not_split_between_processes(monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "1")
     monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"a\n")))
+    assert read_text("-").sentence(0) == ["a"]  # variables that no launcher stands behind
+    monkeypatch.setenv("MASTER_PORT", "29500")
     with pytest.raises(InputError, match="cannot all read standard input"):
         read_text("-")
 
@@ -238,3 +247,54 @@ def test_a_late_line_feed_in_a_file_of_carriage_returns_is_refused(write, monkey
 def test_odd_codecs_give_messages(write, encoding, message):
     with pytest.raises(InputError, match=message):
         list(read_lines(write("+2AA- \x1b$" + "(" * 9), encoding))
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("0\ta b\n1\t\n2\n3\t4 c\n", ["a b", "", "", "4 c"]),
+        ("     1\ta\n       \n     2\tb\n", ["a", "", "b"]),
+        ("<s snum=0001> a b </s>\n<s snum=0002> </s>\n", ["a b", ""]),
+        ('<seg id="1" grammar="g.1">a <s></seg>\n', ["a <s>"]),
+        (
+            "# text = a b\n" + "".join(f"{k}\t{x}" + "\t_" * 8 + "\n" for k, x in ("1a", "2b")),
+            ["a b"],
+        ),
+        ("<s> a </s>\n", ["<s> a </s>"]),
+        ("12\t45\t7\n3\t9\n", ["12 45 7", "3 9"]),
+        ("1 a\n2 b\n", ["1 a", "2 b"]),
+        ("1\n2\n", ["1", "2"]),
+    ],
+)
+def test_a_line_number_is_no_word(write, content, expected):
+    path = write(content)
+    assert pairs(read_bitext([path, path])) == [(x.split(), x.split()) for x in expected]
+
+
+@pytest.mark.filterwarnings("error")
+def test_numbers_that_show_two_files_to_be_out_of_step(write):
+    def read(*sides):
+        texts = ("".join(f"{k}\ta b\n" for k in side) for side in sides)
+        return read_bitext([write(x, name) for x, name in zip(texts, "ef", strict=True)])
+
+    assert len(read([0, 1, 2], [1, 2, 3])) == len(read([5, 9, 7], [40, 20, 80])) == 3
+    with pytest.warns(InputWarning, match="line 2 has the number 2 in .*e but 10 in"):
+        read([1, 2, 10], [1, 10, 2])
+
+
+def test_words_are_found_however_their_accents_are_encoded():
+    nfc, nfd = ["caf\xe9", "\ud55c", "\u304c"], ["cafe\u0301", "\u1112\u1161\u11ab", "\u304b\u3099"]
+    for known, given_as in ((nfc, nfd), (nfd, nfc)):
+        assert Vocabulary(known).lookup([*given_as, "cafe"]).tolist() == [0, 1, 2, -1]
+        mixed = Text.from_sentences([[*given_as, known[0], "n\u0303"]])
+        found = respelled(mixed, lambda words, known=known: np.isin(words, known))
+        assert found.sentence(0) == [*known, known[0], "n\u0303"] and len(found.vocabulary) == 4
+    assert Vocabulary(nfc + nfd).lookup(nfd + nfc).tolist() == [3, 4, 5, 0, 1, 2]
+
+
+def test_what_is_no_text_is_refused():
+    for sentence in ({"en": "a"}, {"a", "b"}, b"a b"):
+        with pytest.raises(TypeError, match="list of tokens"):
+            Text.from_sentences([sentence])
+    with pytest.raises(TypeError, match="must be a Text"):
+        Bitext(["a b"], ["c d"])

@@ -1,8 +1,10 @@
 """Output files and saved models: whole or absent, whatever happens while they are written."""
 
+import bz2
 import errno
 import gzip
 import json
+import lzma
 import os
 import subprocess
 import sys
@@ -36,15 +38,16 @@ def test_output_keeps_links_and_permissions(tmp_path):
     assert real.stat().st_mode & 0o777 == 0o600
 
 
-def test_output_to_gzip_and_to_a_pipe(tmp_path):
+def test_compressed_output_and_output_to_a_pipe(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     reader = os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)
-    for name in ("out.gz", "pipe"):
+    packers = {"out.gz": gzip, "out.bz2": bz2, "OUT.XZ": lzma}
+    for name in (*packers, "pipe"):
         with open_output(tmp_path / name) as file:
             file.write("é\n")
-    assert (
-        gzip.decompress((tmp_path / "out.gz").read_bytes()) == os.read(reader, 9) == b"\xc3\xa9\n"
-    )
+    for name, packer in packers.items():
+        assert packer.decompress((tmp_path / name).read_bytes()) == b"\xc3\xa9\n"
+    assert os.read(reader, 9) == b"\xc3\xa9\n"
     os.close(reader)
 
 

@@ -3,14 +3,65 @@
 import importlib
 import os
 import sys
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
 from tensorsg import __version__
-from tensorsg.data.text import InputError
+from tensorsg.data.text import InputError, InputWarning
 
 _COMMANDS = ("align", "train", "translate", "score", "symmetrize", "demo")
+_QUIET = "TENSORSG_QUIET"
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """By the environment, which the processes that training starts inherit."""
+    earlier, os.environ[_QUIET] = os.environ.get(_QUIET), "1"
+    try:
+        yield
+    finally:
+        del os.environ[_QUIET]
+        os.environ.update({} if earlier is None else {_QUIET: earlier})
+
+
+def _with_quiet(command: click.Command) -> click.Command:
+    if all(x.name != "quiet" for x in command.params):
+        click.option(
+            "-q",
+            "--quiet",
+            is_flag=True,
+            expose_value=False,
+            callback=lambda context, _, given: given and context.with_resource(_quiet()),
+            help="Show no progress, only warnings and errors.",
+        )(command)
+    for child in getattr(command, "commands", {}).values():
+        _with_quiet(child)
+    return command
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each distinct `InputWarning` once, as one line, on the process that writes."""
+    others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        from tensorsg.models.launch import is_main_process
+
+        if not issubclass(category, InputWarning):
+            others(message, category, *place, **more)
+        elif is_main_process() and str(message) not in shown:
+            shown.append(str(message))
+            click.echo(f"Warning: {message}", err=True)
+
+    shown: deque[str] = deque(maxlen=100)
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        warnings.showwarning = show
+        yield
 
 
 class _Commands(click.Group):
@@ -22,11 +73,12 @@ class _Commands(click.Group):
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
         if name not in _COMMANDS:
             return None
-        return importlib.import_module(f"{__name__}.{name}").command
+        return _with_quiet(importlib.import_module(f"{__name__}.{name}").command)
 
     def invoke(self, context: click.Context) -> Any:
         try:
-            return super().invoke(context)
+            with _plain_warnings():
+                return super().invoke(context)
         except InputError as error:
             raise click.ClickException(str(error)) from None
         except BrokenPipeError:
@@ -51,3 +103,6 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="tensorsg")
 def main() -> None:
     """Align and translate text with synchronous grammars."""
+
+
+_with_quiet(main)

@@ -1,18 +1,42 @@
 """Tokenised text as flat arrays of word numbers."""
 
 import os
+import unicodedata
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, repeat
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tensorsg.data.columns import read_rows
-from tensorsg.data.text import InputError, PathLike, display_name, line_error, read_lines, tokens
+from tensorsg.data.sentences import (
+    Entry,
+    pair_blocks,
+    require_one_stdin,
+    require_parallel,
+    sentence_blocks,
+    strictly,
+    words_of,
+)
+from tensorsg.data.text import InputError, PathLike, composed
+
+__all__ = [
+    "Bitext",
+    "Text",
+    "TextBuilder",
+    "Vocabulary",
+    "bitext_of",
+    "offsets_of",
+    "read_bitext",
+    "read_text",
+    "require_one_stdin",
+    "require_parallel",
+    "respelled",
+    "select_runs",
+]
 
 
 class Vocabulary:
@@ -28,9 +52,26 @@ class Vocabulary:
     def _numbers(self) -> dict[str, int]:
         return {word: k for k, word in enumerate(self.words)}
 
+    @cached_property
+    def _by_composed(self) -> dict[str, int]:
+        """The words that are not spelled in their composed form, by that form."""
+        spellings = ((composed(x), k) for k, x in enumerate(self.words) if _may_have_accents(x))
+        return {word: k for word, k in spellings if word != self.words[k]}
+
     def lookup(self, words: Iterable[str]) -> NDArray[np.int32]:
-        """The number of each word; -1 if it is unknown."""
-        return np.fromiter(map(self._numbers.get, words, repeat(-1)), np.int32)
+        """The number of each word, or else of the same word with its accents encoded otherwise;
+        -1 if it is unknown."""
+        words = list(words)
+        numbers = np.fromiter(map(self._numbers.get, words, repeat(-1)), np.int32)
+        for k in np.flatnonzero(numbers < 0).tolist():
+            if _may_have_accents(words[k]):
+                word = composed(words[k])
+                numbers[k] = self._numbers.get(word, self._by_composed.get(word, -1))
+        return numbers
+
+
+def _may_have_accents(word: object) -> bool:
+    return isinstance(word, str) and not word.isascii()
 
 
 def offsets_of(lengths: ArrayLike) -> NDArray[np.int64]:
@@ -51,7 +92,8 @@ def select_runs(
     return np.repeat(starts - packed[:-1], lengths) + np.arange(packed[-1]), packed
 
 
-@dataclass(frozen=True, eq=False)
+# Not frozen, since Lightning refuses a frozen dataclass as a batch.
+@dataclass(eq=False)
 class Text:
     """Sentence `k` is `ids[offsets[k]:offsets[k + 1]]`."""
 
@@ -98,8 +140,8 @@ class TextBuilder:
         self._ids, self._offsets = array("i"), array("q", [0])
 
     def add(self, words: Sequence[str]) -> None:
-        if isinstance(words, str):
-            raise TypeError("a sentence must be a list of tokens, not a string")
+        if type(words) is not list and isinstance(words, str | bytes | Mapping | Set):
+            raise TypeError(f"a sentence must be a list of tokens, not a {type(words).__name__}")
         self._ids.fromlist(list(map(self._numbers.__getitem__, words)))
         self._offsets.append(len(self._ids))
 
@@ -108,12 +150,16 @@ class TextBuilder:
         return Text(ids, offsets, Vocabulary(self._numbers))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Bitext:
     source: Text
     target: Text
 
     def __post_init__(self) -> None:
+        if not isinstance(self.source, Text) or not isinstance(self.target, Text):
+            raise TypeError(
+                "each side of a Bitext must be a Text, such as Text.from_sentences gives"
+            )
         if len(self.source) != len(self.target):
             raise InputError(f"{len(self.source)} source sentences but {len(self.target)} targets")
 
@@ -124,44 +170,34 @@ class Bitext:
         return Bitext(self.source.select(which), self.target.select(which))
 
 
+def respelled(text: Text, is_known: Callable[[list[str]], NDArray[np.bool_]]) -> Text:
+    """The text with each unknown word composed or decomposed, if that makes it a known one."""
+    words = list(text.vocabulary.words)
+    for form in ("NFC", "NFD"):
+        others = [unicodedata.normalize(form, word) for word in words]
+        if others != words:
+            for k in np.flatnonzero(~is_known(words) & is_known(others)).tolist():
+                words[k] = others[k]
+    if words == text.vocabulary.words:
+        return text
+    vocabulary = Vocabulary(dict.fromkeys(words))
+    return replace(text, ids=vocabulary.lookup(words)[text.ids], vocabulary=vocabulary)
+
+
+def bitext_of(pairs: Iterable[tuple[Entry, Entry]]) -> Bitext:
+    sources, targets = TextBuilder(), TextBuilder()
+    for source, target in pairs:
+        sources.add(words_of(source))
+        targets.add(words_of(target))
+    return Bitext(sources.finish(), targets.finish())
+
+
 def read_text(path: PathLike, encoding: str | None = None) -> Text:
-    """One sentence a line; an empty line is an empty sentence."""
-    return Text.from_sentences(map(tokens, read_lines(path, encoding)))
+    """One sentence a line, or the words of CoNLL-U. An empty line is an empty sentence."""
+    return Text.from_sentences(map(words_of, strictly(sentence_blocks(path, encoding))))
 
 
 def read_bitext(paths: PathLike | Sequence[PathLike], encoding: str | None = None) -> Bitext:
     """One file of `source ||| target` or tab-separated lines, or a file for each side."""
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if len(names) == 1:
-        source, target = TextBuilder(), TextBuilder()
-        for source_line, target_line, _ in read_rows(names[0], encoding):
-            source.add(tokens(source_line))
-            target.add(tokens(target_line))
-        return Bitext(source.finish(), target.finish())
-    if len(names) != 2:
-        raise InputError(f"a bitext is one file, or a source and a target file; got {len(names)}")
-    require_one_stdin(names)
-    sides = [read_text(name, encoding) for name in names]
-    require_parallel(names, [len(side) for side in sides])
-    return Bitext(*sides)
-
-
-def require_one_stdin(paths: Iterable[PathLike]) -> None:
-    if sum(os.fspath(path) == "-" for path in paths) > 1:
-        raise InputError("only one of the files can be standard input ('-')")
-
-
-def require_parallel(paths: Sequence[PathLike], lines: Sequence[int], advice: str = "") -> None:
-    """Raise unless the files, which have `lines` lines, are equally long."""
-    least, most = min(lines), max(lines)
-    if least < most:
-        short, long = paths[lines.index(least)], paths[lines.index(most)]
-        raise line_error(
-            long,
-            least + 1,
-            f"nothing matches it in {display_name(short)}, which has {least} lines against {most}; "
-            + (
-                advice
-                or "the files must correspond line by line; empty lines count, at the end too"
-            ),
-        )
+    return bitext_of(strictly(pair_blocks(names, encoding)))

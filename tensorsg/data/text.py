@@ -1,24 +1,59 @@
-"""Lines of text, read however they were saved and written atomically."""
+"""Lines of text, read however they were saved. It also offers `errors` and `output`."""
 
 import bz2
 import codecs
-import errno
 import gzip
 import io
 import lzma
 import os
 import re
-import secrets
 import shutil
+import stat
 import sys
+import unicodedata
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any, TextIO
+from typing import IO, Any
 
-PathLike = str | os.PathLike[str]
+from tensorsg.data.errors import (
+    InputError,
+    InputWarning,
+    PairError,
+    PathLike,
+    display_name,
+    excerpt,
+    line_error,
+    warn,
+)
+from tensorsg.data.output import check_output, is_stream, open_output, replacing
+
+__all__ = [
+    "STREAM_COPIES",
+    "UNREADABLE",
+    "InputError",
+    "InputWarning",
+    "PairError",
+    "PathLike",
+    "check_output",
+    "composed",
+    "display_name",
+    "excerpt",
+    "is_live",
+    "line_error",
+    "open_output",
+    "read_blocks",
+    "read_lines",
+    "replacing",
+    "tokens",
+    "warn",
+]
+
+UNREADABLE = "\0"
+"""What a lenient reader puts in place of bytes that are not text."""
+codecs.register_error(__name__, lambda error: (UNREADABLE, error.end))
 
 STREAM_COPIES = "TENSORSG_STREAM_COPIES"
 """The environment variable that names a folder where one run's processes share piped input."""
@@ -46,49 +81,59 @@ _ESCAPES = ("idna", "punycode", "raw-unicode-escape", "unicode-escape", "utf-7")
 """Python's codecs that can give lone surrogates, which no output can hold."""
 
 
-class InputError(ValueError):
-    """A fault in what the user gave. The command line prints it without a traceback."""
-
-
-class PairError(InputError):
-    """`PairError(line, side, fault)`, from code that has a bitext but not its files' names."""
-
-    def __str__(self) -> str:
-        line, _, fault = self.args
-        return f"line {line} has {fault}"
-
-
-def display_name(path: PathLike) -> str:
-    return "standard input" if os.fspath(path) == "-" else os.fspath(path)
-
-
-def line_error(path: PathLike, line: int, message: str) -> InputError:
-    """An error about a line, counted from 1."""
-    return InputError(f"{display_name(path)}, line {line}: {message}")
-
-
-def excerpt(text: str) -> str:
-    """The start of `text`, quoted for a message."""
-    return repr(text if len(text) <= 40 else text[:40] + "...")
-
-
 def tokens(line: str) -> list[str]:
     """Split at spaces and tabs. Any other space, such as U+00A0, is part of a token."""
     return line.split() if line.isprintable() else _TOKEN.findall(line)
 
 
-def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
+def composed(text: str) -> str:
+    """The one spelling (NFC) of all that differ only in how their accents are encoded."""
+    return unicodedata.normalize("NFC", text)
+
+
+def read_lines(
+    path: PathLike, encoding: str | None = None, refused: Mapping[bytes, str] | None = None
+) -> Iterator[str]:
     """The lines of a file, or of standard input for "-", without their endings.
 
     Compression and Unicode encodings are detected; `encoding` serves files with no byte-order mark.
-    A line ends at LF or CRLF, and at a lone CR only in a file with no LF.
+    A line ends at LF or CRLF, and at a lone CR only in a file with no LF. `refused` has the first
+    bytes of other formats, each with what to say after "the file is".
     """
-    return chain.from_iterable(_blocks_of_lines(path, encoding))
+    return chain.from_iterable(read_blocks(path, encoding, refused))
 
 
-def _blocks_of_lines(path: PathLike, encoding: str | None) -> Iterator[list[str]]:
+def read_blocks(
+    path: PathLike,
+    encoding: str | None = None,
+    refused: Mapping[bytes, str] | None = None,
+    lenient: bool = False,
+) -> Iterator[list[str]]:
+    """`read_lines` in lists, each of the lines that have arrived. Some lists are empty, and the
+    first comes as soon as the file is open.
+
+    If `lenient`, stray bytes become `UNREADABLE`. A file in another encoding is still refused.
+    """
+    with ExitStack() as stack:
+        file = _open_input(path, stack)
+        yield []
+        chunks = _chunks(file, path)
+        yield from _split(_decoded(chunks, path, encoding, refused or {}, lenient), path)
+
+
+def is_live(path: PathLike) -> bool:
+    """Whether its writer may be waiting for the answer to what it has written so far."""
+    if os.fspath(path) != "-":
+        return not Path(path).is_file()
+    try:
+        return not stat.S_ISREG(os.fstat(sys.stdin.fileno()).st_mode)
+    except (OSError, ValueError):  # standard input has been replaced by a Python object
+        return True
+
+
+def _split(texts: Iterator[str], path: PathLike) -> Iterator[list[str]]:
     ending, rest = "", ""
-    for text in _whole_lines(_decoded(path, encoding)):
+    for text in _whole_lines(texts):
         text = rest + text
         ending = ending or ("\n" if "\n" in text else "\r" if "\r" in text[:-1] else "")
         *lines, rest = text.split(ending or "\n")
@@ -117,14 +162,20 @@ def _trimmed(line: str) -> str:
     return line.lstrip("\ufeff").strip("\r\n")
 
 
-def _decoded(path: PathLike, encoding: str | None) -> Iterator[str]:
-    chunks = _chunks(path)
+def _decoded(
+    chunks: Iterator[bytes],
+    path: PathLike,
+    encoding: str | None,
+    refused: Mapping[bytes, str],
+    lenient: bool,
+) -> Iterator[str]:
     head = next(chunks, b"")
-    for magic, what in _NOT_TEXT.items():
+    for magic, what in {**_NOT_TEXT, **refused}.items():
         if head.startswith(magic):
             raise InputError(f"{display_name(path)} is {what}")
     codec = _codec(head, encoding)
-    decoder, line = codecs.getincrementaldecoder(codec)(), 1
+    lenient = lenient and _fits(head, codec)
+    decoder, line = codecs.getincrementaldecoder(codec)(__name__ if lenient else "strict"), 1
     for chunk in chain([head], chunks, [b""]):
         try:
             text = decoder.decode(chunk, final=not chunk)
@@ -138,7 +189,7 @@ def _decoded(path: PathLike, encoding: str | None) -> Iterator[str]:
             ) from None
         except UnicodeError:  # an escape sequence of ISO 2022 that never ends
             raise InputError(f"{display_name(path)} is not valid {codec.upper()}") from None
-        if "\0" in text:
+        if "\0" in text and not lenient:
             raise line_error(
                 path,
                 line + text.count("\n", 0, text.index("\0")),
@@ -146,6 +197,15 @@ def _decoded(path: PathLike, encoding: str | None) -> Iterator[str]:
             )
         line += text.count("\n")
         yield text
+
+
+def _fits(head: bytes, codec: str) -> bool:
+    """Whether any undecodable lines are strays: just one, or fewer than the lines beyond ASCII."""
+    with suppress(UnicodeError):
+        lines = codecs.getincrementaldecoder(codec)(__name__).decode(head).split("\n")
+        damaged = sum(UNREADABLE in x for x in lines)
+        return damaged <= 1 or damaged < sum(not (x.isascii() or UNREADABLE in x) for x in lines)
+    return False
 
 
 def _codec(head: bytes, encoding: str | None) -> str:
@@ -172,19 +232,27 @@ def _codec(head: bytes, encoding: str | None) -> str:
     return f"{named}-le" if named else "utf-8"
 
 
-def _chunks(path: PathLike) -> Iterator[bytes]:
-    with ExitStack() as stack:
-        file = _open_input(path, stack)
-        head = file.read(_CHUNK)
-        unpack = next((unpack for magic, unpack in _COMPRESSED if magic.match(head)), None)
-        try:
-            if unpack:
-                file = stack.enter_context(unpack(io.BufferedReader(_Rejoined(head, file))))
-                head = file.read(_CHUNK)
-            yield head
-            yield from iter(lambda: file.read(_CHUNK), b"")
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(f"{display_name(path)} is damaged or cut short: {error}") from None
+def _chunks(file: Any, path: PathLike) -> Iterator[bytes]:
+    try:
+        head = _head(file)
+        if unpack := next((unpack for magic, unpack in _COMPRESSED if magic.match(head)), None):
+            file = unpack(io.BufferedReader(_Rejoined(head, file)))
+            head = file.read(_CHUNK)
+        read = file.read if unpack else file.read1
+        yield head
+        yield from iter(lambda: read(_CHUNK), b"")
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{display_name(path)} is damaged or cut short: {error}") from None
+
+
+def _head(file: Any) -> bytes:
+    """Enough to tell the compression and the encoding, without waiting for a second line."""
+    head = bytearray()
+    while len(head) < _CHUNK and (more := file.read1(_CHUNK - len(head))):
+        head += more
+        if b"\n" in more:
+            break
+    return bytes(head)
 
 
 class _Rejoined(io.RawIOBase):
@@ -211,7 +279,7 @@ def _open_input(path: PathLike, stack: ExitStack) -> IO[bytes]:
         except OSError as error:
             raise InputError(f"cannot read {name}: {error.strerror}") from None
 
-    if not _is_stream(name):
+    if not is_stream(name):
         return original()
     if STREAM_COPIES in os.environ:
         copy = Path(os.environ[STREAM_COPIES], name.encode().hex()[-200:])
@@ -220,89 +288,7 @@ def _open_input(path: PathLike, stack: ExitStack) -> IO[bytes]:
                 shutil.copyfileobj(original(), file)
         if copy.exists():
             return stack.enter_context(copy.open("rb"))
-    if "LOCAL_RANK" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
+    is_launched = os.environ.get("LOCAL_RANK", "").isdecimal() and "MASTER_PORT" in os.environ
+    if is_launched and os.environ.get("WORLD_SIZE", "1") != "1":
         raise InputError(f"several processes cannot all read {display_name(name)}; use a file")
     return original()
-
-
-def _is_stream(name: str) -> bool:
-    """Whether `name` is a pipe, a device or an open descriptor, rather than a file's own name."""
-    if name == "-":
-        return True
-    path = Path(name).absolute()
-    for _ in range(40):  # the system's own limit on a chain of links
-        if path.parent == Path("/dev/fd") or path.is_relative_to("/proc"):
-            return True
-        if not path.is_symlink():
-            break
-        path = path.parent / path.readlink()
-    return path.exists() and not path.is_file() and not path.is_dir()
-
-
-def check_output(path: PathLike | None) -> None:
-    """Raise now if `open_output(path)` could not write. It changes nothing."""
-    if path is None or _is_stream(os.fspath(path)):
-        return
-    target = Path(os.path.realpath(path))
-    if target.is_dir() or os.fspath(path).endswith(os.sep):
-        problem = "it names a directory"
-    elif not target.parent.is_dir():
-        problem = f"there is no directory {target.parent}"
-    elif target.exists() and not os.access(target, os.W_OK):
-        problem = os.strerror(errno.EACCES)
-    else:
-        try:
-            probe = _partial_name(target)
-            probe.touch(exist_ok=False)
-            return probe.unlink()
-        except OSError as error:
-            problem = str(error.strerror)
-    raise InputError(f"cannot write {os.fspath(path)}: {problem}")
-
-
-def _partial_name(target: Path) -> Path:
-    return target.with_name(f".tensorsg-{secrets.token_hex(8)}.partial")
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A name to write to, whose file takes the place of `path` only if the block succeeds."""
-    target = Path(os.path.realpath(path))
-    partial = _partial_name(target)
-    try:
-        yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        partial.replace(target)
-    except OSError as error:
-        if error.errno and error.filename in (None, str(partial)):
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-        raise
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-@contextmanager
-def open_output(path: PathLike | None) -> Iterator[TextIO]:
-    """A UTF-8 stream to `path`, or to standard output for None or "-".
-
-    A file appears only when the block succeeds, gzipped if its name ends in ".gz".
-    """
-    if path is None or os.fspath(path) == "-":
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8", newline="\n")
-        yield sys.stdout
-        sys.stdout.flush()
-    elif _is_stream(os.fspath(path)):
-        # Appending, because /dev/stdout may stand for a file that the shell opened with >>.
-        with open(path, "a", encoding="utf-8", newline="\n") as stream:
-            yield stream
-    else:
-        check_output(path)
-        with replacing(path) as partial, partial.open("wb") as file:
-            zipped = os.fspath(path).endswith(".gz")
-            binary: Any = gzip.GzipFile("", "wb", 6, file, mtime=0) if zipped else file
-            with io.TextIOWrapper(binary, encoding="utf-8", newline="\n") as stream:
-                yield stream
