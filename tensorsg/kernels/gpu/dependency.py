@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 
 from tensorsg.kernels import dependency
-from tensorsg.kernels.cpu.dependency.arrangement import arrange, find_all_reach
+from tensorsg.kernels.arrangement import arrange, find_all_reach
 from tensorsg.kernels.gpu.driver import Launch, Schedule, score_starts
 from tensorsg.kernels.gpu.engine import EVERY_EDGE, ONE, ROOT
 from tensorsg.kernels.problem import Problem, require_memory

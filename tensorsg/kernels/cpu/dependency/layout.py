@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorsg.jit import helper, inline
+from tensorsg.kernels.arrangement import Arrangement, arrange, find_reach
 from tensorsg.kernels.cpu.algebras import Chart
-from tensorsg.kernels.cpu.dependency.arrangement import Arrangement, arrange, find_reach
 from tensorsg.kernels.cpu.elements import Element, get, put, zeros
 from tensorsg.kernels.cpu.lanes import LANES
 from tensorsg.kernels.cpu.machine import view
