@@ -2,10 +2,8 @@
 
 import importlib
 import math
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
@@ -17,6 +15,7 @@ from tensorsg.kernels.cpu import algebras, parts
 from tensorsg.kernels.cpu.machine import RANGE_FLAGS
 from tensorsg.kernels.cpu.recurrence import FACTORS, ONE, Plan, Recurrence, locate_all
 from tensorsg.kernels.cpu.solver import INSIDE, OUTSIDE, TRACE, Job, Memory, build_solver
+from tensorsg.kernels.cpu.threads import NO_TICKETS, in_threads
 from tensorsg.kernels.problem import (
     Problem,
     SemiringName,
@@ -35,7 +34,10 @@ _KEPT_BYTES = 2**26
 """A thread keeps this much memory between calls: new pages cost more than a small item."""
 _EDGES_A_THREAD = 50_000
 """Less work than this is done before another thread wakes."""
+_LONG_EDGES = 20_000_000
+"""More work than this may last long enough for someone to press Ctrl-C."""
 _kept = threading.local()
+_loaded: set[tuple[str, algebras.Algebra]] = set()
 
 
 @cache
@@ -47,23 +49,6 @@ def recurrence(name: str) -> Recurrence:
 def _solver(name: str, algebra: algebras.Algebra) -> Callable[..., None]:
     about = f"the {name} kernels ({algebra.name} arithmetic, under a minute)"
     return build_solver(recurrence(name), f"{__package__}.{name}", about)
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Keyed by process, because a forked child inherits a pool whose threads are gone."""
-    return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="tensorsg")
-
-
-def in_threads(work: Callable[[], None], threads: int) -> None:
-    """Run `work` on this thread and on `threads - 1` others."""
-    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
-    try:
-        work()
-    finally:
-        wait(others)  # they hold raw addresses of the caller's tensors
-    for other in others:
-        other.result()
 
 
 def _buffer(size: int) -> np.ndarray:
@@ -165,10 +150,30 @@ class Batch:
         threads = max(1, min(torch.get_num_threads(), len(job.items), worthwhile))
         if threads > 1 and size > _KEPT_BYTES:
             threads = max(1, min(threads, free_memory(_CPU) // (2 * size)))
-        in_threads(
-            lambda: self.solve_on(allocate(self.plan, algebra, len(self.scores)), algebra, job),
-            threads,
-        )
+        self.share(job, algebra, lambda: allocate(self.plan, algebra, len(self.scores)), threads)
+
+    def share(
+        self, job: Job, algebra: algebras.Algebra, provide: Callable[[], Memory], threads: int = 1
+    ) -> None:
+        """`solve_on` from several threads, each with the memory that it gets from `provide`."""
+        tables: list[np.ndarray] = []
+
+        def work() -> None:
+            memory = provide()
+            tables.append(memory.table)
+            self.solve_on(memory, algebra, job)
+
+        def stop() -> None:
+            job.tickets[0] = NO_TICKETS
+            for table in tables:
+                table[parts.STOPPED] = 1
+
+        walks = job.seeds.size * self.plan.depth * self.plan.degree
+        long = self.plan.cost[job.items].sum() + walks > _LONG_EDGES
+        if long and (self.name, algebra) not in _loaded:  # here, where Ctrl-C stops the compiler
+            self.solve_on(provide(), algebra, job._replace(tickets=np.full(1, NO_TICKETS)))
+            _loaded.add((self.name, algebra))
+        in_threads(work, threads, stop, long)
 
     def poison(self, results: Sequence[Tensor], axis: int) -> None:
         """Fill the results of each item that has a NaN or +inf score with NaN."""

@@ -92,7 +92,7 @@ def topk(problem: Problem, k: int) -> tuple[Tensor, list[Tensor]]:
     job = batch.job(INSIDE, [], counts)
     for b in range(problem.batch):
         alone = job._replace(items=np.array([b]), tickets=np.zeros(1, np.int64))
-        batch.solve_on(memory, algebras.MAX, alone)
+        batch.share(alone, algebras.MAX, lambda: memory)
         if batch.values[0, b] > -math.inf:
             _searcher(problem.recurrence)(memory, batch.plan.data, job, b, scores)
     result = torch.from_numpy(scores)

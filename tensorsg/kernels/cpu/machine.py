@@ -1,4 +1,4 @@
-"""Low-level services: the floating-point range flags, an atomic counter, raw pointers."""
+"""Low-level services: the range flags, a stop flag, an atomic counter, raw pointers."""
 
 import platform
 from typing import Any
@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 
 from tensorsg.kernels.cpu.elements import Code, primitive
 from tensorsg.kernels.cpu.lanes import I64, call
+from tensorsg.kernels.cpu.parts import STOPPED
 
 RANGE_FLAGS = {"x86_64": 0x18, "aarch64": 0x0C, "arm64": 0x0C}.get(platform.machine(), 0)
 """C's `FE_UNDERFLOW | FE_OVERFLOW`. Where they are unknown, no bounded algebra is used."""
@@ -24,13 +25,27 @@ def watch_range(code: Code, chart: Any) -> None:
         call(code.builder, "feclearexcept", _INT, _INT(RANGE_FLAGS))
 
 
+def _is_stopped(code: Code, chart: Any) -> Any:
+    table = code.builder.inttoptr(code.field(chart, "parts"), I64.as_pointer())
+    flag = code.builder.load_atomic(code.builder.gep(table, [I64(STOPPED)]), "monotonic", 8)
+    return code.builder.icmp_signed("!=", flag, I64(0))
+
+
+@primitive(types.boolean)
+def stopped(code: Code, chart: Any) -> Any:
+    """Whether the work was called off, so that nothing will read its results."""
+    return _is_stopped(code, chart)
+
+
 @primitive(types.boolean)
 def lost_range(code: Code, chart: Any) -> Any:
-    """Whether a result underflowed or overflowed since `watch_range`, and so the chart is void."""
+    """Whether the chart is void: `stopped`, or a result left its range since `watch_range`."""
     if not code.algebra.bounded:
-        return ir.IntType(1)(0)
+        return _is_stopped(code, chart)
     raised = call(code.builder, "fetestexcept", _INT, _INT(RANGE_FLAGS))
-    return code.builder.icmp_signed("!=", raised, _INT(0))
+    return code.builder.or_(
+        code.builder.icmp_signed("!=", raised, _INT(0)), _is_stopped(code, chart)
+    )
 
 
 @intrinsic

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from tensorsg.jit import inline, kernel
-from tensorsg.kernels.cpu.driver import in_threads
 from tensorsg.kernels.cpu.machine import take_ticket
+from tensorsg.kernels.cpu.threads import NO_TICKETS, in_threads
 
 _CACHED = 2**18
 """Items are taken together up to this many numbers, whose temporaries stay in the cache."""
@@ -23,6 +23,7 @@ _MANY_LOST = 0.05
 _NEGLIGIBLE = 45.0
 """A term this far below its sum is under float64's precision."""
 _TERMS_A_THREAD = 2**21
+_LONG_TERMS = 2**28
 _NO_NAN = {"nnan", "nsz"}
 """Lets maxima vectorise. An entry with a NaN or +inf term is NaN, so it is never lost."""
 
@@ -60,7 +61,8 @@ def _scaled(x: Tensor, top: Tensor, dtype: torch.dtype) -> Tensor:
 def _run(work: Callable[..., None], tickets: int, terms: int, *args: Any) -> None:
     counter = np.zeros(1, np.int64)
     threads = max(1, min(torch.get_num_threads(), tickets, terms // _TERMS_A_THREAD))
-    in_threads(lambda: work(counter, *args), threads)
+    long = terms > _LONG_TERMS
+    in_threads(lambda: work(counter, *args), threads, lambda: counter.fill(NO_TICKETS), long)
 
 
 def _array(x: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:

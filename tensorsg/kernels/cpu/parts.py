@@ -16,8 +16,9 @@ from tensorsg.kernels.cpu.algebras import Planes
 from tensorsg.kernels.cpu.elements import ROW, SCALAR, Code, primitive
 from tensorsg.kernels.cpu.lanes import F64, I64, LANES, Lanes, call, shaped
 
-POISONED, DOUBLE, HEADER = range(3)
-"""Whether a score that was read is NaN or +inf; whether the tensors are float64."""
+POISONED, DOUBLE, STOPPED, HEADER = range(4)
+"""Whether a score that was read is NaN or +inf; whether the tensors are float64; whether another
+thread has called the work off."""
 SCORES, TANGENTS, COUNTS, SLOPES, SIZE, COLUMNS = range(6)
 """Four addresses, and the number of entries in one item."""
 

@@ -10,7 +10,7 @@ from tensorsg.jit import helper, kernel
 from tensorsg.kernels.cpu import parts
 from tensorsg.kernels.cpu.algebras import Chart
 from tensorsg.kernels.cpu.elements import get, score_of, seed_of, slope_of
-from tensorsg.kernels.cpu.machine import lost_range, take_ticket, watch_range
+from tensorsg.kernels.cpu.machine import lost_range, stopped, take_ticket, watch_range
 from tensorsg.kernels.cpu.recurrence import FACTORS, ONE, ROOT, Recurrence, locate
 
 INSIDE, OUTSIDE, TRACE = range(3)
@@ -142,6 +142,8 @@ def build_solver(recurrence: Recurrence, module: str, about: str) -> Callable[..
             job.finished[b] = not lost_range(chart)
             if job.task == TRACE and value > -math.inf and job.finished[b]:
                 for sample in range(max(len(job.seeds), 1)):
+                    if stopped(chart):
+                        return
                     result = sample * len(job.finished) + b
                     point_at(memory.table, job.tensors, job.width, b, result)
                     walk(item, memory, job, b, sample)

@@ -281,7 +281,7 @@ def inside(item: Item) -> float:
         for i in range(last, -1, -1):
             for j in range(max(first, i + narrowest), last + 1):
                 _fill(item, i, j)
-        if lost_range(item.chart):
-            return 0.0
+            if lost_range(item.chart):
+                return 0.0
     _finish(item)
     return -item.gauge[0] * (item.n + item.m)

@@ -31,6 +31,7 @@ from tensorsg.kernels.cpu.bispan.layout import (
 )
 from tensorsg.kernels.cpu.elements import Element, get, load, one, put, settled, support, zero
 from tensorsg.kernels.cpu.lanes import LANES
+from tensorsg.kernels.cpu.machine import stopped
 from tensorsg.kernels.cpu.parts import emit, emit_row, weight
 from tensorsg.kernels.cpu.tiles import BLOCK
 from tensorsg.kernels.cpu.triangles import (
@@ -249,6 +250,8 @@ def outside(item: Item, seed: Element) -> None:
     step = columns_in_cache(item)
     for last in range(item.n, -1, -step):
         for i in range(last + 1):
+            if stopped(chart):
+                return
             for j in range(last, max(last - step, i + aligning - 1), -1):
                 _visit(item, i, j, seed)
     for r in range(at.nulls - at.rule_sums if shape.has_rules else 0):

@@ -89,6 +89,7 @@ def _table(start: int, heads: int, ends: int) -> tuple[Table, int]:
 
 
 def plan(problem: Problem) -> Plan:
+    problem = problem._replace(index=problem.index[:2])  # without a plan for Triton
     lattices, size = arrange(problem), problem.index[0].shape[1]
     edges, nodes = int(lattices.edges.max(initial=1)), int(lattices.nodes.max(initial=1))
     by_edge, by_node = (_stride.py_func(x) for x in (edges, nodes))  # type: ignore[attr-defined]

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from tensorsg.jit import inline, kernel
+from tensorsg.kernels.cpu import driver
 from tensorsg.kernels.cpu.hypergraph.kbest import BYTES_A_LISTED_EDGE
 from tensorsg.kernels.cpu.hypergraph.rows import Row, as_bytes, check, int64, open_row
 from tensorsg.kernels.hypergraph import ABSENT, ARCS, NODES
-from tensorsg.kernels.problem import require_memory
+from tensorsg.kernels.problem import Problem, require_memory
 
 
 @kernel()
@@ -37,19 +38,13 @@ def _descend(
     counts: np.ndarray,
     random: np.random.Generator,
 ) -> None:
-    """Share each node's visits among its arcs by a multinomial draw, and write the counts.
-
-    Where `counts` already marks an arc, the first visit to its head takes that arc.
-    """
+    """Share each node's visits among its arcs by a multinomial draw, and write the counts."""
     row = open_row(data)
     visits[row.nodes - 1] = 1
     for v in range(row.nodes - 1, -1, -1):
-        left, given = visits[v], -1
+        left = visits[v]
         if not left:
             continue
-        for a in range(row.starts[v], row.starts[v + 1]):
-            if row.edges[a] >= 0 and counts[row.edges[a]] > 0:
-                left, given = visits[v] - 1, a
         for a in range(row.starts[v + 1] - 1, row.starts[v] - 1, -1):
             # A binomial draw in log n steps: the middle one of n uniform numbers is a beta variate.
             n, p, taken = left, chances[a], 0.0
@@ -61,31 +56,27 @@ def _descend(
                 else:
                     n, p = middle - 1, p / x
             taken += n if p > 0 else 0.0
-            left, taken = max(left - taken, 0.0), taken + (a == given)
+            left = max(left - taken, 0.0)
             visits[row.firsts[a]] += taken
             visits[row.seconds[a]] += taken
             if row.edges[a] >= 0:
                 counts[row.edges[a]] = taken
 
 
-def complete(
-    scores: Tensor, schedule: Tensor, seeds: Tensor, counts: Tensor, wanted: Tensor
-) -> None:
-    """Make exact samples of the `counts[S, B, E]` that `wanted[S, B]` marks, in place on the CPU.
-
-    Each is all zeros, or was drawn with one choice for all the occurrences of a node. Those choices
-    are independent, so keeping them for first occurrences and drawing the others afresh is exact.
-    The wanted items must have a finite log Z.
-    """
-    check(schedule, scores)
-    rows, given, out = as_bytes(schedule), scores.cpu().double().contiguous(), counts.numpy()
-    for b in wanted.any(0).nonzero()[:, 0].tolist():
+def sample(scores: Tensor, schedule: Tensor, seeds: Tensor) -> tuple[Tensor, Tensor]:
+    """Log Z, and the counts `[S, B, E]` of an exact sample for each of `seeds[S, B]`."""
+    value = driver.solve(Problem("hypergraph", [scores], [schedule], []), "log", [], False).value
+    counts = driver.filled([scores], 0.0, (len(seeds),))[0]
+    counts[:, value.isnan()] = math.nan
+    rows, given, out = as_bytes(schedule), scores.detach().double().contiguous(), counts.numpy()
+    for b in value.isfinite().nonzero()[:, 0].tolist():
         header = rows[b].view(np.int32)
         cells, chances = header[NODES] + ABSENT, np.empty(header[ARCS])
         _chances(rows[b], given[b].numpy(), np.zeros(cells), chances)
         random = np.random.default_rng(seeds[:, b].tolist())
-        for s in wanted[:, b].nonzero()[:, 0].tolist():
-            _descend(rows[b], chances, np.zeros(cells), out[s, b], random)
+        for drawn in out[:, b]:
+            _descend(rows[b], chances, np.zeros(cells), drawn, random)
+    return value, counts
 
 
 @inline

@@ -6,7 +6,7 @@ import numpy as np
 
 from tensorsg.jit import helper, inline
 from tensorsg.kernels.cpu.algebras import Chart
-from tensorsg.kernels.cpu.hypergraph.rows import Row, as_bytes, check, int64, open_row
+from tensorsg.kernels.cpu.hypergraph.rows import Row, as_bytes, check, distinct, int64, open_row
 from tensorsg.kernels.cpu.recurrence import Plan
 from tensorsg.kernels.hypergraph import ABSENT, ARCS, NODES, STEP, sections
 from tensorsg.kernels.problem import Problem
@@ -37,12 +37,12 @@ class Item(NamedTuple):
 
 
 def plan(problem: Problem) -> Plan:
-    survey, rows = check(problem.index[0], problem.scores[0]), as_bytes(problem.index[0])
+    survey, rows = check(problem.index[0], problem.scores[0]), as_bytes(distinct(problem.index[0]))
     nodes, arcs = (rows.view(np.int32)[:, k].astype(np.int64) for k in (NODES, ARCS))
     spare = VALUES + ABSENT + 4 * STEP + max(BLOCK, survey.degree)
     return Plan(
         data=rows,
-        cost=arcs + nodes,
+        cost=np.resize(arcs + nodes, problem.batch) if len(rows) == 1 else arcs + nodes,
         cells=spare + int((3 * nodes + arcs).max(initial=0)),
         scratch=0,
         degree=survey.degree,
@@ -52,7 +52,8 @@ def plan(problem: Problem) -> Plan:
 
 @helper
 def open_item(chart: Chart, rows: np.ndarray, scratch: np.ndarray, b: int) -> Item:
-    row, base = open_row(rows[b]), int64(rows[b].ctypes.data)
+    data = rows[min(b, len(rows) - 1)]
+    row, base = open_row(data), int64(data.ctypes.data)
     _, edges, firsts, seconds, _ = _sections(row.nodes, row.arcs)
     masses = VALUES + row.nodes + ABSENT
     terms = (masses + 2 * row.nodes + STEP - 1) // STEP * STEP

@@ -15,6 +15,7 @@ int64: Any = np.int64
 """Widens a schedule's int32 in compiled code, where the result is an ordinary `int`."""
 _sections = inline(sections)
 _surveys = WeakIdKeyDictionary()
+"""The schedules that never change, each with its `Survey` once it has one."""
 
 
 class Row(NamedTuple):
@@ -37,6 +38,11 @@ class Survey(NamedTuple):
 def as_bytes(schedule: Tensor) -> np.ndarray:
     """`[B, bytes]`, whose rows `open_row` takes."""
     return schedule.cpu().contiguous().numpy().view(np.uint8)
+
+
+def distinct(schedule: Tensor) -> Tensor:
+    """One row, if it is expanded to serve the whole batch."""
+    return schedule[:1] if schedule.stride(0) == 0 else schedule
 
 
 @inline
@@ -83,15 +89,20 @@ def _survey(rows: np.ndarray) -> tuple[int, int]:
     return degree, last_edge + 1
 
 
+def mark_constant(schedule: Tensor) -> None:
+    """Promise that nothing will write to this tensor, so that `check` reads it through once."""
+    _surveys.setdefault(schedule, None)
+
+
 def check(schedule: Tensor, scores: Tensor) -> Survey:
-    """Refuse a schedule that does not fit the scores. Each schedule is read through only once."""
-    if schedule not in _surveys:
+    """Refuse a schedule that does not fit the scores."""
+    if (survey := _surveys.get(schedule)) is None:
         shaped = schedule.dim() == 2 and schedule.shape[1] >= HEADER
-        found = _survey(as_bytes(schedule)) if shaped and schedule.dtype == torch.int32 else (-1, 0)
-        if found[0] < 0:
+        sound = shaped and schedule.dtype == torch.int32
+        if not sound or (survey := Survey(*_survey(as_bytes(distinct(schedule))))).degree < 0:
             raise ValueError("the hypergraph's schedule is damaged; build the Hypergraph again")
-        _surveys[schedule] = Survey(*found)
-    survey = _surveys[schedule]
+        if schedule in _surveys:
+            _surveys[schedule] = survey
     if scores.dim() != 2 or len(scores) != len(schedule) or scores.shape[1] < survey.edges:
         raise ValueError(
             f"scores has shape {list(scores.shape)}, but the hypergraph has {len(schedule)} items "

@@ -33,7 +33,7 @@ from tensorsg.kernels.cpu.linear.bracketing.layout import (
 )
 from tensorsg.kernels.cpu.linear.bracketing.terminals import emit_terminals, read_terminals
 from tensorsg.kernels.cpu.linear.item import Item, corner
-from tensorsg.kernels.cpu.machine import lost_range
+from tensorsg.kernels.cpu.machine import lost_range, stopped
 from tensorsg.kernels.cpu.parts import emit, weight, weights
 from tensorsg.kernels.cpu.recurrence import ROOT
 from tensorsg.kernels.linear import FINITE, ROOTS, RULES, STOPS
@@ -179,6 +179,8 @@ def outside(item: Item, seed: Element) -> None:
         clear(chart, plane(at, phrase) - at.margin + at.plane, at.plane)
     initial, stops = spread(above), zeros(chart)  # the first block's one cell is the whole pair
     for level in range(at.levels - 1, -1, -1):
+        if stopped(chart):
+            return
         for width in range(at.widths - 1, -1, -1):
             initial, stops = zeros(chart), _gather(blocks, level, width, initial)
     emit(chart, STOPS, 0, total(stops))
