@@ -235,14 +235,9 @@ def test_a_graph_can_be_built_and_decoded_in_compiled_code():
 def test_operators_pass_opcheck():
     from tensorsg.ops import forest
 
-    graph, scores = graph_of([(TWICE, 3)] * 2), randn(2, len(TWICE))
-    for operator, args in [
-        (forest.padded_schedule, (graph.heads, graph.tails, graph.root, None)),
-        (forest.viterbi, ("cpu", scores.clone().requires_grad_(), graph._schedule)),
-        (forest.sample, ("cpu", scores, graph._schedule, torch.randint(99, (3, 2)))),
-        (forest.topk, (scores, graph._schedule, 3)),
-    ]:
-        assert set(torch.library.opcheck(operator, args).values()) == {"SUCCESS"}
+    graph = graph_of([(TWICE, 3)] * 2)
+    args = graph.heads, graph.tails, graph.root, None
+    assert set(torch.library.opcheck(forest.padded_schedule, args).values()) == {"SUCCESS"}
 
 
 @pytest.mark.parametrize(

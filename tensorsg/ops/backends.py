@@ -3,6 +3,9 @@
 import importlib
 import importlib.util
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, Literal, get_args
 
 import torch
@@ -11,13 +14,41 @@ Backend = Literal["auto", "triton", "cpu", "torch"]
 _HAS_TRITON = "triton" in sys.modules or importlib.util.find_spec("triton") is not None
 
 
+@cache
+def _triton_works(number: int | None) -> bool:
+    device = torch.device("cuda", number)
+    try:
+        # On a thread of its own, which no tracer or transform of the caller's can see.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(lambda: load("triton", device).probe(device)).result()
+    except Exception as error:
+        warnings.warn(
+            f"Triton cannot run on {device} ({type(error).__name__}: {error}), so tensorsg uses "
+            "its much slower torch back end. Triton needs the triton package and a C compiler; "
+            "backend='torch' silences this.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+def triton_works(number: int | None) -> bool:
+    """Whether Triton can launch a kernel on this GPU. It is tried once."""
+    return _triton_works(torch.cuda.current_device() if number is None else number)
+
+
 def choose(backend: str, device: torch.device) -> str:
     """Resolve "auto", and refuse a back end that cannot serve the device."""
     if backend not in get_args(Backend):
         raise ValueError(f"backend must be one of {get_args(Backend)}, got {backend!r}")
+    if backend == "auto" and device.type == "cuda":
+        if torch.compiler.is_dynamo_compiling():
+            from tensorsg.ops import traced
+
+            return "triton" if traced.triton_works(device.index) else "torch"
+        return "triton" if triton_works(device.index) else "torch"
     if backend == "auto":
-        if device.type == "cuda" and _HAS_TRITON:
-            return "triton"
         return "cpu" if device.type == "cpu" else "torch"
     if backend == "cpu" and device.type != "cpu":
         raise ValueError(f"backend='cpu' needs CPU tensors, but the scores are on {device}")

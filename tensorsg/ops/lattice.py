@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.library import custom_op
 
 from tensorsg.kernels.dependency import check_edges
 from tensorsg.kernels.problem import require_memory
+from tensorsg.ops.definition import operator
 
 
 def _array(x: Tensor) -> np.ndarray:
     return np.ascontiguousarray(x.numpy(force=True), np.float64 if x.is_floating_point() else None)
 
 
-@custom_op("tensorsg::best_paths", mutates_args=())
+@operator("best_paths")
 def best_paths(starts: Tensor, ends: Tensor, scores: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
     """For each pair of nodes, the best path's score and its first edge, or -1 if it has none.
 
@@ -36,7 +36,7 @@ def best_paths(starts: Tensor, ends: Tensor, scores: Tensor, nodes: int) -> tupl
     return torch.from_numpy(best).to(scores), torch.from_numpy(first).to(scores.device)
 
 
-@custom_op("tensorsg::best_paths_gradient", mutates_args=())
+@operator("best_paths_gradient")
 def _gradient(ends: Tensor, first: Tensor, by_pair: Tensor) -> Tensor:
     from tensorsg.kernels.cpu.dependency import all_pairs
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.library import custom_op
 
 from tensorsg.kernels import plain
 from tensorsg.kernels.problem import Problem, value_dtype
-from tensorsg.ops import backends
+from tensorsg.ops import backends, forest
+from tensorsg.ops.definition import operator
 
 Grads = Sequence[Tensor | None]
 
@@ -23,7 +23,12 @@ def _driver(backend: str, scores: list[Tensor]) -> Any:
     return backends.load(backend, scores[0].device)
 
 
-@custom_op("tensorsg::inside", mutates_args=())
+def _trace(backend: str, problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]:
+    driver = forest if forest.must_repeat(problem) else _driver(backend, list(problem.scores))
+    return driver.trace(problem, seeds)
+
+
+@operator("inside")
 def inside(
     backend: str,
     name: str,
@@ -48,16 +53,16 @@ def _inside_outside(
     """The result of `inside`, then its gradient: the marginals, or the best derivation."""
     problem = Problem(name, scores, index, options)
     if best:
-        value, counts = _driver(backend, scores).trace(problem, None)
+        value, counts = _trace(backend, problem, None)
         return [value, *(x[0] for x in counts)]
     solution = _driver(backend, scores).solve(problem, "log", [], True)
     return [solution.value, *solution.counts]
 
 
-inside_outside = custom_op("tensorsg::inside_outside", _inside_outside, mutates_args=())
+inside_outside = operator("inside_outside")(_inside_outside)
 
 
-@custom_op("tensorsg::expectation", mutates_args=())
+@operator("expectation")
 def expectation(
     backend: str,
     name: str,
@@ -73,7 +78,7 @@ def expectation(
     return [solution.value, solution.slope, *solution.counts, *solution.slopes]
 
 
-@custom_op("tensorsg::max_marginals", mutates_args=())
+@operator("max_marginals")
 def max_marginals(
     backend: str, name: str, scores: list[Tensor], index: list[Tensor], options: list[int]
 ) -> list[Tensor]:
@@ -81,7 +86,7 @@ def max_marginals(
     return _driver(backend, scores).solve(problem, "max", [], True).counts
 
 
-@custom_op("tensorsg::sample", mutates_args=())
+@operator("sample")
 def sample(
     backend: str,
     name: str,
@@ -91,18 +96,22 @@ def sample(
     seeds: Tensor,
 ) -> list[Tensor]:
     """The counts `[S, B, ...]` of one exact sample for each of `seeds[S, B]`."""
-    return _driver(backend, scores).trace(Problem(name, scores, index, options), seeds)[1]
+    return _trace(backend, Problem(name, scores, index, options), seeds)[1]
 
 
-@custom_op("tensorsg::topk", mutates_args=())
+@operator("topk")
 def topk(
     name: str, scores: list[Tensor], index: list[Tensor], options: list[int], k: int
 ) -> list[Tensor]:
     """Scores `[k, B]`, then counts `[k, B, ...]`. The search is serial, so it runs on the CPU."""
     from tensorsg.kernels.cpu import kbest
+    from tensorsg.kernels.cpu.hypergraph import kbest as forest_kbest
 
     device = scores[0].device
-    values, counts = kbest.topk(Problem(name, scores, index, options).to("cpu"), k)
+    if name == "hypergraph":  # a derivation can be exponentially larger than its forest
+        values, *counts = forest_kbest.topk(scores[0].cpu(), index[0], k)
+    else:
+        values, counts = kbest.topk(Problem(name, scores, index, options).to("cpu"), k)
     return [values.to(device, value_dtype(device)), *(x.to(device) for x in counts)]
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.library import custom_op
 
 from tensorsg.kernels.problem import require_memory
 from tensorsg.ops import backends
+from tensorsg.ops.definition import operator
 
 _BYTES_AN_ENTRY = 16
 """The product in float64, and its copy in the scores' dtype."""
@@ -24,20 +24,20 @@ def _kernels(backend: str, a: Tensor, b: Tensor) -> Any:
     return backends.load(backend, a.device, "matmul")
 
 
-@custom_op("tensorsg::log_product", mutates_args=())
+@operator("log_product")
 def log_product(backend: str, a: Tensor, b: Tensor) -> Tensor:
     """c, in float64: the gradient divides by exp(c), so it must be exact for large scores too."""
     with torch.autocast("cpu", enabled=False):
         return _kernels(backend, a, b).log_product(a, b)
 
 
-@custom_op("tensorsg::best_terms", mutates_args=())
+@operator("best_terms")
 def best_terms(backend: str, a: Tensor, b: Tensor) -> Tensor:
     """For each entry of the max product, the k that gives it."""
     return _kernels(backend, a, b).best_terms(a, b)
 
 
-@custom_op("tensorsg::shares", mutates_args=())
+@operator("shares")
 def shares(
     backend: str,
     a: Tensor,

@@ -52,7 +52,7 @@ def or_constant(name: str, x: Any, axes: str, shape: Sequence[int], like: Tensor
     if x is None or isinstance(x, int | float):
         return like.new_full(tuple(shape), x or 0.0)
     if isinstance(x, Tensor) and x.dim() == 0:
-        return x.to(like.device).expand(*shape)
+        return send(x, like.device).expand(*shape)
     return shaped(name, x, axes, shape)
 
 
@@ -84,14 +84,20 @@ def as_integers(name: str, x: Any, axes: str) -> Tensor:
     return x.long()
 
 
-def as_lengths(name: str, lengths: Any, limit: int, like: Tensor) -> Tensor:
+def send(x: Tensor, device: torch.device) -> Tensor:
+    """`x` on the device. A copy to a GPU does not wait for the work that is queued there."""
+    return x.to(device, non_blocking=device.type == "cuda")
+
+
+def as_lengths(name: str, lengths: Any, limit: int, like: Tensor, backend: str) -> Tensor:
     """`[B]` int64 beside `like`; `limit` for every item if there are none."""
     if lengths is None:
         return like.new_full((like.shape[0],), limit, dtype=torch.int64)
+    stays = backend == "triton" and isinstance(lengths, Tensor) and lengths.device == like.device
     lengths = shaped(name, as_integers(name, lengths, "B"), "B", like.shape[:1])
-    if not torch.compiler.is_compiling():  # the kernels check again
+    if not (stays or torch.compiler.is_compiling()):  # the kernels check again
         check_lengths(name, lengths, limit)
-    return lengths.to(like.device)
+    return send(lengths, like.device)
 
 
 def as_shape(shape: Sequence[int] | int) -> tuple[int, ...]:

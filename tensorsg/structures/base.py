@@ -14,7 +14,7 @@ from tensorsg import semirings
 from tensorsg.kernels import plain
 from tensorsg.kernels.problem import Problem, value_dtype
 from tensorsg.ops import backends, inference
-from tensorsg.structures.arguments import Parts, as_scores, as_shape, check_k
+from tensorsg.structures.arguments import Parts, as_scores, as_shape, check_k, send
 
 
 class Structure(Distribution):
@@ -116,7 +116,8 @@ class Structure(Distribution):
         device, size = self.scores[0].device, (count, self.scores[0].shape[0])
         if generator is None:
             return torch.randint(2**62, size, device=device)
-        return torch.randint(2**62, size, generator=generator, device=generator.device).to(device)
+        seeds = torch.randint(2**62, size, generator=generator, device=generator.device)
+        return send(seeds, device)
 
     def sample(self, shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Parts:
         """Exact samples, with `shape` in front of the batch axis."""
@@ -189,7 +190,7 @@ class Structure(Distribution):
         return [
             x.new_zeros(()).expand_as(x)
             if given.get(name) is None
-            else torch.as_tensor(given[name]).to(x)
+            else send(torch.as_tensor(given[name]).to(x.dtype), x.device)
             for name, x in zip(fields, self.scores, strict=True)
         ]
 
@@ -250,10 +251,7 @@ class Structure(Distribution):
             self.scores._fields != other.scores._fields
         ):
             raise ValueError(f"cannot compare {self} with {other}: their scores differ in shape")
-        if not torch.compiler.is_compiling() and not all(
-            a is b or torch.equal(a, b) for a, b in zip(self._index, other._index, strict=True)
-        ):
-            raise ValueError("both distributions must have the same lengths, mask and graph")
+        differs = self._differs(other)
         pairs = [(p, q.to(p.dtype)) for p, q in zip(self.scores, other.scores, strict=True)]
         finite = [q.masked_fill(q == -math.inf, 0) for _, q in pairs]
         value, expected = self._expect(self._make(*finite))
@@ -266,7 +264,27 @@ class Structure(Distribution):
         ]
         escapes = self._total(self._make(*marks), best=True) > 0
         result = torch.where(escapes & ~result.isnan(), math.inf, result)
-        return self._cast(torch.where(value == -math.inf, 0, result))
+        result = torch.where(value == -math.inf, 0, result)
+        return self._cast(result.masked_fill(differs, math.nan))
+
+    def _support(self) -> list[Tensor]:
+        """The tensors that say which derivations there are."""
+        return self._index
+
+    def _differs(self, other: "Structure") -> Tensor:
+        """`[B]`: the items with other derivations. It raises instead if that needs no wait."""
+        device, traced = self.scores[0].device, torch.compiler.is_compiling()
+        differs = torch.zeros(self.batch_shape, dtype=torch.bool, device=device)
+        for a, b in zip(self._support(), other._support(), strict=True):
+            if a is b or (traced and a.shape != b.shape):  # traced schedules have more padding
+                continue
+            if a.shape == b.shape and (traced or self.backend == "triton"):
+                differs = differs | (send(a, device) != send(b, device))[..., None].flatten(1).any(
+                    1
+                )
+            elif not torch.equal(a, b.to(a.device)):
+                raise ValueError("both distributions must have the same lengths, mask and graph")
+        return differs
 
     def cross_entropy(self, other: "Structure") -> Float[Tensor, " B"]:
         """E[-log other(x)] for x from this distribution. Their lengths and masks must match."""
@@ -311,4 +329,4 @@ def straight_through(value: Tensor, differentiable: Tensor) -> Tensor:
 def _gumbel(like: Tensor, generator: torch.Generator | None) -> Tensor:
     noise = torch.empty_like(like, device=like.device if generator is None else generator.device)
     noise = noise.exponential_() if generator is None else noise.exponential_(generator=generator)
-    return -noise.clamp(min=torch.finfo(like.dtype).tiny).log().to(like.device)
+    return send(-noise.clamp(min=torch.finfo(like.dtype).tiny).log(), like.device)

@@ -1,6 +1,5 @@
 """Derivations in any acyclic hypergraph: parse forests, translation forests, word lattices."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,10 +10,10 @@ from torch import Tensor
 
 from tensorsg.kernels.hypergraph import LARGEST
 from tensorsg.kernels.problem import value_dtype
-from tensorsg.ops import forest, inference
+from tensorsg.ops import backends, inference
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.arguments import Parts, as_shape, check_k, parts_types, shaped
-from tensorsg.structures.base import Structure, straight_through
+from tensorsg.structures.base import Structure
 from tensorsg.structures.hypergraph import Hypergraph
 
 _LONGEST_WALK = 2**24
@@ -41,56 +40,29 @@ class Forest(Structure):
         if not isinstance(graph, Hypergraph):
             raise TypeError(f"graph must be a Hypergraph, got {type(graph).__name__}")
         scores = shaped("scores", scores, "B, E", graph.heads.shape)
-        self.graph, self._schedule = graph, graph._schedule.to(scores.device)
-        super().__init__({"scores": scores}, [self._schedule], [], backend)
+        self.graph, chosen = graph, backends.choose(backend, scores.device)
+        super().__init__({"scores": scores}, graph._index(chosen, scores.device), [], chosen)
 
-    # A derivation can be exponentially larger than its forest, so the methods that would walk one
-    # have operators of their own.
+    @property
+    def _schedule(self) -> Tensor:
+        return self._index[0]
 
-    def _total(self, parts: Parts | None = None, best: bool = False) -> Tensor:
-        (scores,) = self.scores if parts is None else parts
-        if best and self.backend != "torch" and scores.requires_grad and torch.is_grad_enabled():
-            return forest.viterbi(self.backend, scores, self._schedule)[0]
-        return super()._total(parts, best)
-
-    def argmax(self) -> Parts:
-        """One best derivation."""
-        if self.backend == "torch":
-            return super().argmax()
-        return self._make(forest.viterbi(self.backend, self.scores[0].detach(), self._schedule)[1])
+    def _support(self) -> list[Tensor]:
+        return self._index[:1]
 
     def sample(self, shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Parts:
         """Exact samples, with `shape` in front of the batch axis."""
-        if self.backend == "torch" and not self._has_huge_derivations():
+        if self.backend != "torch" or not self._has_huge_derivations():
             return super().sample(shape, generator)
-        shape = as_shape(shape)
-        scores, seeds = self.scores[0].detach(), self._seeds(math.prod(shape), generator)
-        if self.backend == "torch":
-            counts = forest.sample("cpu", scores.cpu(), self._schedule.cpu(), seeds.cpu())
-        else:
-            counts = forest.sample(self.backend, scores, self._schedule, seeds)
+        shape, (scores,) = as_shape(shape), self.scores
+        seeds = self._seeds(math.prod(shape), generator)
+        (counts,) = inference.sample("cpu", self._problem().to("cpu"), seeds.cpu())
         return self._make(counts.to(scores.device).reshape(*shape, *scores.shape))
 
     def _has_huge_derivations(self) -> bool:
         if torch.compiler.is_compiling():
             return False
         return bool((self._schedule[:, LARGEST] > _LONGEST_WALK).any())
-
-    def rsample(self, *args: Any, **options: Any) -> Parts:
-        """As `Structure.rsample`."""
-        if self.backend == "cpu" and self._has_huge_derivations():
-            plain = copy.copy(self)
-            plain.backend = "torch"
-            return plain.rsample(*args, **options)
-        return super().rsample(*args, **options)
-
-    def topk(self, k: int) -> tuple[Float[Tensor, "k B"], Parts]:
-        """The `k` best derivations, best first. Past the last one, scores are -inf and counts 0."""
-        check_k(k)
-        values, counts = forest.topk(self.scores[0].detach(), self._schedule, k)
-        if torch.is_grad_enabled() and self.scores[0].requires_grad:
-            values = straight_through(values, self._score(counts))
-        return self._cast(values), self._make(counts)
 
     def topk_edges(self, k: int) -> tuple[Float[Tensor, "k B"], list[list[list[int]]]]:
         """`topk` without dense counts, and without a gradient.

@@ -1,9 +1,9 @@
 """The shape of a batch of forests, and the schedule that inference follows on it."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import Any, Self
 
 import torch
 from jaxtyping import Bool, Int
@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorsg.kernels.hypergraph import ARCS, HEADER, NODES, sections
 from tensorsg.ops import forest
 from tensorsg.structures.arguments import as_integers, require_tensor, shaped
+from tensorsg.structures.graph import Graph
 
 _CLOSE = -1
 """Stands for a closing bracket among the nodes that wait to be written."""
@@ -24,7 +25,7 @@ def _indices(name: str, x: Any, axes: str) -> Tensor:
     return as_integers(name, x, axes)
 
 
-class Hypergraph:
+class Hypergraph(Graph):
     """A batch of acyclic hypergraphs, checked and scheduled once for any number of `Forest`s.
 
     It can be built in a DataLoader worker or under `torch.compile`, pickled, and moved with `to`.
@@ -56,18 +57,35 @@ class Hypergraph:
         self.root = shaped("root", _indices("root", root, "B"), "B", shape[:1]).to(device)
         make = forest.padded_schedule if torch.compiler.is_compiling() else forest.schedule
         self._schedule = make(self.heads, self.tails, self.root, num_nodes)
+        self._own_schedule()
 
     @classmethod
-    def _of(cls, heads: Tensor, tails: Tensor, root: Tensor, schedule: Tensor) -> "Hypergraph":
+    def _of(cls, *tensors: Tensor) -> Self:
         graph = object.__new__(cls)
-        graph.heads, graph.tails, graph.root, graph._schedule = heads, tails, root, schedule
+        graph.heads, graph.tails, graph.root, graph._schedule = tensors
+        graph._own_schedule()
         return graph
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._own_schedule()
+
+    def _own_schedule(self) -> None:
+        if not torch.compiler.is_compiling():  # compiled code writes its tensors over again
+            from tensorsg.kernels.cpu.hypergraph import rows
+
+            rows.mark_constant(self._schedule)
 
     def _tensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         return self.heads, self.tails, self.root, self._schedule
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Hypergraph":
-        return self._of(*map(change, self._tensors()))
+    def _layout(self) -> list[Tensor]:
+        return [self._schedule]
+
+    def _plan(self) -> list[Tensor]:
+        from tensorsg.kernels import plans
+
+        return plans.forest(self._schedule)
 
     @classmethod
     def batch(cls, items: Iterable["Hypergraph | tuple[Any, Any, int]"]) -> "Hypergraph":
@@ -95,9 +113,6 @@ class Hypergraph:
         heads, tails = (torch.as_tensor(x)[None] for x in (heads, tails))
         return cls(heads, tails, torch.as_tensor(root)[None])
 
-    def __len__(self) -> int:
-        return self.heads.shape[0]
-
     def __getitem__(self, items: Any) -> "Hypergraph":
         """Some items, by a number, a slice, a list or a mask. The batch axis and E remain."""
         chosen = torch.arange(len(self), device=self.device)[items].reshape(-1)
@@ -107,17 +122,6 @@ class Hypergraph:
 
     def __repr__(self) -> str:
         return "Hypergraph(B={}, E={}, arity={})".format(*self.tails.shape)
-
-    @property
-    def device(self) -> torch.device:
-        return self.heads.device
-
-    def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Hypergraph":
-        target = torch.device(device)
-        return self._map(lambda x: x.to(target, non_blocking=non_blocking))
-
-    def pin_memory(self) -> "Hypergraph":
-        return self._map(Tensor.pin_memory)
 
     def useful(self) -> Bool[Tensor, "B E"]:
         """Which edges are in some derivation of the root."""

@@ -16,6 +16,7 @@ from tensorsg.structures.arguments import (
     or_constant,
     parts_types,
     require_tensor,
+    send,
     shaped,
 )
 from tensorsg.structures.synchronous import Step, Synchronous, as_mask, single
@@ -115,7 +116,7 @@ class ITGAlignment(Synchronous):
             )
         matrices = structure.reshape(structure.shape[:-3].numel(), *shape) > 0.5
         scores = torch.stack(
-            [self._total(self._only(x.to(self.src_lengths.device))) for x in matrices]
+            [self._total(self._only(send(x, self.src_lengths.device))) for x in matrices]
         )
         value = self._total()
         result = torch.where(value == -math.inf, value, scores - value)

@@ -1,6 +1,6 @@
 """Word and phrase lattices, and inference over their paths."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
@@ -9,16 +9,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tensorsg.kernels.dependency import check_edges
+from tensorsg.ops import backends
 from tensorsg.ops.backends import Backend
 from tensorsg.ops.lattice import best_paths
-from tensorsg.structures.arguments import Parts, as_integers, as_scores, parts_types, shaped
+from tensorsg.structures.arguments import Parts, as_integers, as_scores, parts_types, send, shaped
 from tensorsg.structures.base import Structure
+from tensorsg.structures.graph import Graph
 from tensorsg.structures.hypergraph import Hypergraph
 
 _PADDING = -1
 
 
-class Lattice:
+class Lattice(Graph):
     """A batch of acyclic graphs, each of whose paths leads from node 0 to its highest node.
 
     Edges come in any order. Parallel edges, dead ends, unreachable nodes and unused node numbers
@@ -28,6 +30,8 @@ class Lattice:
         starts: The node that each edge leaves; -1 for padding, which may be anywhere.
         ends: The node that it enters, which is higher; -1 for padding.
     """
+
+    _paths: Hypergraph | None = None
 
     def __init__(self, starts: Int[Tensor, "B E"], ends: Int[Tensor, "B E"]) -> None:
         self.starts = as_integers("starts", starts, "B, E")
@@ -46,21 +50,64 @@ class Lattice:
         padded = [row + [(_PADDING, _PADDING)] * (size - len(row)) for row in rows]
         return cls(*torch.tensor(padded).view(len(rows), size, 2).unbind(2))
 
-    def __len__(self) -> int:
-        return self.starts.shape[0]
+    @classmethod
+    def _of(cls, *tensors: Tensor) -> Self:
+        lattice = object.__new__(cls)
+        lattice.starts, lattice.ends = tensors
+        return lattice
+
+    @classmethod
+    def _chains(cls, lengths: Tensor, size: int) -> Self:
+        """Sentences: word i is the edge from node i to node i + 1. The lengths are their plan."""
+        words = torch.arange(size, device=lengths.device)
+        padding = words >= lengths[:, None]
+        lattice = cls._of(*(torch.where(padding, _PADDING, x) for x in (words, words + 1)))
+        lattice._planned = [*lattice._layout(), lengths]
+        return lattice
+
+    def _tensors(self) -> tuple[Tensor, Tensor]:
+        return self.starts, self.ends
+
+    def _layout(self) -> list[Tensor]:
+        return [self.starts, self.ends]
+
+    def _plan(self) -> list[Tensor]:
+        from tensorsg.kernels import plans
+
+        return plans.lattice(self.starts, self.ends)
+
+    def _prepare_to_move(self) -> None:
+        self._prepare()
+        self._hypergraph()._prepare()
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        lattice = super()._map(change)
+        lattice._paths = None if self._paths is None else self._paths._map(change)
+        return lattice
+
+    def _hypergraph(self) -> Hypergraph:
+        """The hypergraph that `LatticePaths` describes. It is made once."""
+        if self._paths is not None:
+            return self._paths
+        if torch.compiler.is_compiling():
+            return self._unfold()
+        with torch.inference_mode(False):
+            self._paths = self._unfold()
+        return self._paths
+
+    def _unfold(self) -> Hypergraph:
+        last, tails = self._last(), pad(self.starts, (0, 1))
+        heads = torch.cat([self.ends, torch.where(last == 0, 0, _PADDING)[:, None]], 1)
+        return Hypergraph(heads, tails.masked_fill(tails == 0, _PADDING)[..., None], last)
 
     def __repr__(self) -> str:
         return "Lattice(B={}, E={})".format(*self.starts.shape)
-
-    def to(self, device: torch.device | str | int) -> Self:
-        target = torch.device(device)
-        return type(self)(self.starts.to(target), self.ends.to(target))
 
     def _last(self) -> Int[Tensor, " B"]:
         return pad(self.ends, (0, 1)).amax(1)
 
     def _has_no_edges(self, device: torch.device) -> Tensor:
-        return (self._last() == 0).to(device)
+        return send(self._last() == 0, device)
 
     def paths(self, edges: Float[Tensor, "B E"], *, backend: Backend = "auto") -> "LatticePaths":
         """The distribution over paths, each scored by the sum of its edges' scores."""
@@ -110,12 +157,13 @@ class LatticePaths(Structure):
     def __init__(
         self, lattice: Lattice, edges: Float[Tensor, "B E"], *, backend: Backend = "auto"
     ) -> None:
-        self.lattice, last = lattice, lattice._last()
         edges = shaped("edges", edges, "B, E", lattice.starts.shape)
-        heads = torch.cat([lattice.ends, torch.where(last == 0, 0, _PADDING)[:, None]], 1)
-        tails = pad(lattice.starts, (0, 1))
-        graph = Hypergraph(heads, tails.masked_fill(tails == 0, _PADDING)[..., None], last)
-        super().__init__({"edges": edges}, [graph._schedule.to(edges.device)], [], backend)
+        self.lattice, chosen = lattice, backends.choose(backend, edges.device)
+        index = lattice._hypergraph()._index(chosen, edges.device)
+        super().__init__({"edges": edges}, index, [], chosen)
+
+    def _support(self) -> list[Tensor]:
+        return self._index[:1]
 
     def _is_empty(self) -> Tensor:
         return self.lattice._has_no_edges(self.scores.edges.device)

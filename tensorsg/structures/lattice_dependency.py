@@ -1,17 +1,20 @@
 """Projective dependency trees over the paths of a lattice, or over plain sentences."""
 
+import math
 from typing import Any, Self
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorsg.ops import backends
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.arguments import (
     as_lengths,
     or_constant,
     parts_types,
     require_tensor,
+    send,
     shaped,
 )
 from tensorsg.structures.base import Structure
@@ -57,8 +60,8 @@ class LatticeDependency(Structure):
             "roots": or_constant("roots", roots, "B, E", (batch, size), arcs),
             "edges": or_constant("edges", edges, "B, E", (batch, size), arcs),
         }
-        # The lattice stays where it is: every back end arranges it on the CPU.
-        super().__init__(scores, [lattice.starts, lattice.ends], [int(self.multiroot)], backend)
+        chosen = backends.choose(backend, arcs.device)
+        super().__init__(scores, lattice._index(chosen, arcs.device), [int(self.multiroot)], chosen)
 
     @classmethod
     def from_sentences(
@@ -73,10 +76,12 @@ class LatticeDependency(Structure):
         """Trees over plain sentences: word i is the edge from node i to node i + 1."""
         batch, size, _ = require_tensor("arcs", arcs, "B, n, n").shape
         arcs = shaped("arcs", arcs, "B, n, n", (batch, size, size))
-        words = torch.arange(size, device=arcs.device)
-        padding = words >= as_lengths("lengths", lengths, size, arcs)[:, None]
-        lattice = Lattice(torch.where(padding, -1, words), torch.where(padding, -1, words + 1))
+        lengths = as_lengths("lengths", lengths, size, arcs, backends.choose(backend, arcs.device))
+        lattice = Lattice._chains(lengths, size)
         return cls(lattice, arcs, roots, multiroot=multiroot, backend=backend)
+
+    def _support(self) -> list[Tensor]:
+        return self._index[:2]
 
     def _is_empty(self) -> Tensor:
         return self.lattice._has_no_edges(self.scores.edges.device)
@@ -100,19 +105,21 @@ class LatticeDependency(Structure):
         It is not checked that the heads form a projective tree over a path.
         """
         arcs = self.scores.arcs
-        heads, size = torch.as_tensor(heads, device=arcs.device), arcs.shape[1]
+        heads, size = send(torch.as_tensor(heads), arcs.device), arcs.shape[1]
         if heads.numel() and heads.is_floating_point():
             raise TypeError(f"heads must hold integers, got {heads.dtype}")
         if heads.shape[-2:] != arcs.shape[:2]:
             raise ValueError(
                 f"heads must end in the shape {list(arcs.shape[:2])}, got {list(heads.shape)}"
             )
-        heads = heads.long().masked_fill(self.lattice.starts.to(arcs.device) < 0, _UNUSED)
-        if not torch.compiler.is_compiling() and ((heads < _UNUSED) | (heads >= size)).any():
+        heads = heads.long().masked_fill(send(self._index[0], arcs.device) < 0, _UNUSED)
+        stray = (heads < _UNUSED) | (heads >= size)
+        if self.backend != "triton" and not torch.compiler.is_compiling() and stray.any():
             raise ValueError(f"heads must lie in {_UNUSED}..{size - 1}")
         numbers = torch.arange(size, device=arcs.device)
         used = heads[..., None, :] == numbers[:, None], heads == _ROOT, heads != _UNUSED
-        return self._make(*(x.to(arcs.dtype) for x in used))
+        arcs, roots, edges = (x.to(arcs.dtype) for x in used)
+        return self._make(arcs, roots, edges.masked_fill(stray, math.nan))
 
     def to_paths(self, structure: Any) -> list[Any]:
         """Each item's edges, from node 0 on. Leading axes of `structure` become outer lists."""

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorsg.structures.arguments import as_lengths, shaped
+from tensorsg.ops import backends
+from tensorsg.structures.arguments import as_lengths, send, shaped
 from tensorsg.structures.base import Structure
 from tensorsg.structures.trees import Tree
 
@@ -30,8 +31,9 @@ class Synchronous(Structure):
         options: Sequence[int] = (),
     ) -> None:
         like = next(x for x in scores.values() if x is not None)
-        self.src_lengths = as_lengths("src_lengths", lengths[0], size[0], like)
-        self.tgt_lengths = as_lengths("tgt_lengths", lengths[1], size[1], like)
+        backend = backends.choose(backend, like.device)
+        self.src_lengths = as_lengths("src_lengths", lengths[0], size[0], like, backend)
+        self.tgt_lengths = as_lengths("tgt_lengths", lengths[1], size[1], like, backend)
         index = [self.src_lengths, self.tgt_lengths, *index]
         super().__init__(scores, index, [*options, *size], backend)
 
@@ -75,7 +77,8 @@ def as_mask(mask: Any, n: int, m: int, like: Tensor) -> Tensor:
     if isinstance(mask, Tensor) and mask.dtype != torch.bool:
         raise TypeError(f"mask must be a Boolean tensor, got {mask.dtype}")
     shape = (like.shape[0], n + 1, n + 1, m + 1, m + 1)
-    return shaped("mask", mask, "B, n+1, n+1, m+1, m+1", shape, shared=True).to(like.device)
+    mask = send(mask, like.device) if isinstance(mask, Tensor) else mask
+    return shaped("mask", mask, "B, n+1, n+1, m+1, m+1", shape, shared=True)
 
 
 def single(x: Tensor, axes: int) -> Tensor:

@@ -1,0 +1,85 @@
+"""What hypergraphs and lattices share: they move between devices, and own their plan."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from tensorsg.ops import backends
+from tensorsg.structures.arguments import send
+
+
+class Graph(ABC):
+    """A batch of graphs, which do not change once they are made."""
+
+    _planned: list[Tensor] | None = None
+    """`_layout`, then the Triton back end's plan, on the device where they were last used."""
+
+    @abstractmethod
+    def _tensors(self) -> tuple[Tensor, ...]:
+        """The arguments of `_of`."""
+
+    @classmethod
+    @abstractmethod
+    def _of(cls, *tensors: Any) -> Self:
+        """A graph from tensors that need no check."""
+
+    @abstractmethod
+    def _layout(self) -> list[Tensor]:
+        """What every back end reads."""
+
+    @abstractmethod
+    def _plan(self) -> list[Tensor]:
+        """What the Triton back end reads besides. Making it waits for the graph's device."""
+
+    def __len__(self) -> int:
+        return self._tensors()[0].shape[0]
+
+    @property
+    def device(self) -> torch.device:
+        return self._tensors()[0].device
+
+    def _index(self, backend: str, device: torch.device) -> list[Tensor]:
+        """A `Problem`'s index. Back ends other than Triton read it on the host, wherever it is."""
+        if backend != "triton":
+            return self._layout()
+        if torch.compiler.is_compiling():
+            return [send(x, device) for x in self._planned or self._layout()]
+        with torch.inference_mode(False):  # what is kept must serve in training too
+            self._prepare()
+            self._planned = [send(x, device) for x in self._planned or ()]
+        return self._planned
+
+    def _prepare(self) -> None:
+        if self._planned is None:
+            self._planned = [*self._layout(), *self._plan()]
+
+    def _prepare_to_move(self) -> None:
+        """Do all that a later call on the device would have to wait for."""
+        self._prepare()
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        graph = self._of(*map(change, self._tensors()))
+        if self._planned is not None:
+            layout = graph._layout()
+            graph._planned = [*layout, *map(change, self._planned[len(layout) :])]
+        return graph
+
+    def to(self, device: torch.device | str | int, non_blocking: bool = False) -> Self:
+        """A copy on the device. On a GPU, inference on the copy never makes the host wait."""
+        target = torch.device(device)
+        if torch.compiler.is_compiling():
+            return self._map(lambda x: x.to(target))
+        with torch.inference_mode(False):
+            if backends.choose("auto", target) == "triton":
+                self._prepare_to_move()
+            return self._map(lambda x: x.to(target, non_blocking=non_blocking))
+
+    def pin_memory(self) -> Self:
+        return self._map(lambda x: x.pin_memory() if x.is_cpu else x)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plans are left out: they follow the kernels, which may change between versions."""
+        return {name: x for name, x in vars(self).items() if name not in ("_planned", "_paths")}
