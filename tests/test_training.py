@@ -76,16 +76,20 @@ def as_tsv(bitext: Bitext, links):
     )
 
 
-def test_two_processes_match_one(tmp_path):
+def test_two_processes_match_one(tmp_path, monkeypatch):
+    """In a batch job with tasks to spare and stale ranks, none of which may stop them starting."""
     bitext, gold = generate(7, seed=0)
     text = as_tsv(bitext, gold.sure)
     (tmp_path / "pairs.tsv").write_text(text)
     (alone,) = two_processes.train(tmp_path / "pairs.tsv", Hardware("cpu"))
 
+    monkeypatch.delenv("TENSORSG_QUIET")
+    for name, value in {"SLURM_NTASKS": "4", "LOCAL_RANK": "-1", "NODE_RANK": "1"}.items():
+        monkeypatch.setenv(name, value)
     command = two_processes.__file__, "-", "--accelerator=cpu", "--devices=2"
     run = python(*command, input=text, cwd=tmp_path)
     first, second = json.loads(run.stdout)
-    assert "training: 100%" in run.stderr and "GPU available" not in run.stderr
+    assert run.stderr.count("training: 100%") == 2 and "GPU available" not in run.stderr
     assert os.listdir(tmp_path) == ["pairs.tsv"]
 
     assert [sum(map(len, x["seen"])) for x in (first, second)] == [8, 6] and [] in second["seen"]

@@ -2,14 +2,16 @@
 
 The arrays' file is named after its checksum, and the manifest names that file. Replacing the
 manifest therefore switches from one whole model to the next in a single step. The manifest has a
-checksum too, because its word lists and settings must fit the arrays.
+checksum too, because its word lists and settings must fit the arrays. Writers take turns;
+readers need no lock.
 """
 
 import json
 import os
 import re
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
+from tensorsg.data.locks import locked
 from tensorsg.data.text import InputError, PathLike, check_output, replacing
 
 MANIFEST = "tensorsg.json"
@@ -68,19 +71,29 @@ def save_model(
     manifest = {"kind": kind, "version": version, "arrays": name, "config": dict(config)}
     manifest["checksum"] = _checksum(json.loads(json.dumps(manifest)))
     text = json.dumps(manifest, ensure_ascii=False) + "\n"
-    is_new = not (path / name).exists()
-    with replacing(path / name) as partial:
-        partial.write_bytes(data)
+    with locked(path) as is_alone:
+        check_model_directory(directory, kind)  # another kind may have got there first
+        earlier, is_new = _named_arrays(path), not (path / name).exists()
+        with replacing(path / name) as partial:
+            partial.write_bytes(data)
+        try:
+            with replacing(path / MANIFEST) as partial:
+                partial.write_text(text, encoding="utf-8")
+        except OSError:
+            if is_new:
+                (path / name).unlink()
+            raise
+        # With no lock, any other arrays may be those of a model that is being saved.
+        unused = set(os.listdir(path) if is_alone else [earlier]) - {name, _named_arrays(path)}
+        for file in filter(_ARRAYS.fullmatch, unused):
+            (path / file).unlink(missing_ok=True)
+
+
+def _named_arrays(path: Path) -> str:
     try:
-        with replacing(path / MANIFEST) as partial:
-            partial.write_text(text, encoding="utf-8")
-    except OSError:
-        if is_new:
-            (path / name).unlink()
-        raise
-    for file in path.iterdir():
-        if file.name != name and _ARRAYS.fullmatch(file.name):
-            file.unlink(missing_ok=True)
+        return str(_manifest(path).get("arrays"))
+    except (InputError, OSError):
+        return ""
 
 
 def model_kind(directory: PathLike) -> str:
@@ -116,6 +129,8 @@ def load_model(
     try:
         data = (path / name).read_bytes()
     except FileNotFoundError:
+        if _named_arrays(path) != name or (path / name).exists():  # it was saved again just now
+            return load_model(directory, kind, version, upgrades)
         raise _damaged(path, f"{name} is missing") from None
     if _arrays_name(data) != name:
         raise _damaged(path, f"{name} was cut short or changed")
@@ -129,6 +144,15 @@ def load_model(
     for step in steps:
         saved = upgrades[step](*saved)
     return saved
+
+
+@contextmanager
+def unpacking(directory: PathLike) -> Iterator[None]:
+    """Around code that builds a model from what was loaded: what does not fit is damage."""
+    try:
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(Path(directory), repr(error)) from None
 
 
 def _checksum(manifest: Mapping[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """Where a run takes place. Kept apart from `training`, since Lightning takes seconds to import."""
 
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 from tensorsg.data.text import InputError
@@ -33,6 +34,11 @@ class Hardware:
         take_part(len(self._indices()), self.num_nodes)
         return self
 
+    @property
+    def processes(self) -> int:
+        """On all machines together."""
+        return len(self._indices()) * self.num_nodes
+
     def device(self) -> "torch.device":
         """The device of this process.
 
@@ -52,6 +58,16 @@ class Hardware:
                 f"PyTorch finds {count} such device(s) on this machine"
             )
         return torch.device(kind, indices[launch.local_rank % len(indices) if launch else 0])
+
+    def with_float64(self) -> Self:
+        """For a model that counts in float64: the CPU in place of MPS, with a warning."""
+        if self.accelerator not in ("mps", "gpu") or self.kind() != "mps":
+            return self
+        self.device()
+        if is_main_process():
+            message = "this model counts in float64, which MPS lacks, so it trains on the CPU"
+            print(f"Warning: {message}", file=sys.stderr)
+        return replace(self, accelerator="cpu", devices=1)
 
     def kind(self) -> str:
         """The accelerator, with "auto" and "gpu" resolved."""

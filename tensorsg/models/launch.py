@@ -12,8 +12,8 @@ from typing import Literal
 from tensorsg.data.text import InputError
 
 _RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")
-_writes: bool | None = None
-"""What `take_part` last decided."""
+_writes: dict[tuple[str | None, ...], bool] = {}
+"""What `take_part` last decided, and under which ranks: a forked worker may be given others."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,10 @@ class Launch:
 def _number(name: str) -> int | None:
     value = os.environ.get(name, "").strip()
     return int(value) if value.isdecimal() else None
+
+
+def _ranks() -> tuple[str | None, ...]:
+    return tuple(map(os.environ.get, (*_RANKS, "SLURM_PROCID")))
 
 
 def _ranks_are_zero() -> bool:
@@ -57,13 +61,12 @@ def find_launch() -> Launch | None:
 
 def take_part(devices: int, num_nodes: int) -> None:
     """Settle whether this process writes, in a run on `devices` processes of each machine."""
-    global _writes
     if rank_and_world_size()[1] > 1:
         return
     launch, size = find_launch(), devices * num_nodes
     _drop_leftovers(launch is None and size > 1, num_nodes)
     if launch is None:
-        _writes = num_nodes == 1 or not (_number("NODE_RANK") or _number("GROUP_RANK"))
+        _writes[_ranks()] = num_nodes == 1 or not (_number("NODE_RANK") or _number("GROUP_RANK"))
         return
     started = f"{launch.launcher} started {launch.size or 'several'} process(es)"
     asked = f"--devices {devices} --num-nodes {num_nodes}"
@@ -73,13 +76,13 @@ def take_part(devices: int, num_nodes: int) -> None:
             "machine(s), or change those flags"
         )
     is_independent = size == 1 and launch.launcher == "srun"
-    if size == 1 and not launch.is_first and not is_independent and _writes is None:
+    if size == 1 and not launch.is_first and not is_independent and _ranks() not in _writes:
         print(
             f"Warning: {started}, but the run has {asked}, so this one repeats the work of the "
             "first and writes nothing. Set those flags to share the work.",
             file=sys.stderr,
         )
-    _writes = launch.is_first or is_independent
+    _writes[_ranks()] = launch.is_first or is_independent
 
 
 def _drop_leftovers(will_spawn: bool, num_nodes: int) -> None:
@@ -106,8 +109,8 @@ def is_main_process() -> bool:
     rank, world_size = rank_and_world_size()
     if world_size > 1:
         return rank == 0
-    if _writes is not None:
-        return _writes
+    if _ranks() in _writes:
+        return _writes[_ranks()]
     if (launch := find_launch()) is not None:
         return launch.is_first
     # A cluster may set RANK for jobs that are independent; only launchers set LOCAL_RANK.

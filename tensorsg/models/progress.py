@@ -17,7 +17,7 @@ else:
 
 
 def _is_silent() -> bool:
-    return os.environ.get("TENSORSG_QUIET", "") not in ("", "0") or not is_main_process()
+    return bool(os.environ.get("TENSORSG_QUIET")) or not is_main_process()
 
 
 def say(message: str) -> None:
@@ -59,7 +59,7 @@ def progress_bar(description: str, total: float | None, unit: str = "batch") -> 
 
 
 @contextmanager
-def counting(description: str, pairs: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+def counting(description: str, pairs: int | None, shown: bool) -> Iterator[Callable[[int], Any]]:
     """A function to call with each number of finished pairs, which draws a bar if `shown`."""
     if shown:
         with progress_bar(description, pairs, "pair") as bar:

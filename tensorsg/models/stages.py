@@ -5,31 +5,31 @@ same digest.
 """
 
 import dataclasses
+import functools
 import hashlib
-import sys
+import itertools
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tensorsg import __version__
 from tensorsg.data.corpus import Vocabulary
+from tensorsg.data.locks import locked
 from tensorsg.data.saved import check_model_directory, load_model, save_model
 from tensorsg.data.text import InputError, PathLike
-from tensorsg.models.hardware import is_main_process
+from tensorsg.models.hardware import Hardware, is_main_process
+from tensorsg.models.progress import say
+
+__all__ = ["Saved", "Stages", "digest", "recipe", "say"]
 
 Saved = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 """What JSON holds, and arrays."""
 
 _KIND, _VERSION = "stage", 1
-
-
-def say(message: str) -> None:
-    """Tell the user of progress, once however many processes there are."""
-    if is_main_process():
-        print(message, file=sys.stderr, flush=True)
 
 
 def digest(*inputs: Any) -> str:
@@ -86,3 +86,40 @@ class Stages:
         if is_main_process():
             config = {"key": key, "result": result[0]}
             save_model(self.directory / name, _KIND, _VERSION, config, result[1])
+
+
+Data, Config = TypeVar("Data", contravariant=True), TypeVar("Config", contravariant=True)
+
+
+class _Train(Protocol[Data, Config]):
+    def __call__(
+        self, data: Data, config: Config, directory: PathLike, hardware: Hardware | None = None
+    ) -> None: ...
+
+
+def recipe(train: _Train[Data, Config]) -> _Train[Data, Config]:
+    """For a recipe's `train`: claim the hardware, and let runs into one directory take turns.
+
+    A run leaves several models and files that belong together, and reads its own stages back.
+    """
+
+    @functools.wraps(train)
+    def run(
+        data: Data, config: Config, directory: PathLike, hardware: Hardware | None = None
+    ) -> None:
+        hardware = (hardware or Hardware()).claim().with_float64()
+        if not is_main_process():
+            return train(data, config, directory, hardware)
+        folder = Stages(directory).directory
+        new = list(itertools.takewhile(lambda x: not x.exists(), [folder, *folder.parents]))
+        try:
+            with locked(
+                folder, f"waiting for another run that is writing to {directory}", make=True
+            ):
+                return train(data, config, directory, hardware)
+        finally:
+            with suppress(OSError):  # only the empty ones go
+                for made in new:
+                    made.rmdir()
+
+    return run

@@ -21,7 +21,10 @@ from tqdm import tqdm
 
 from tensorsg.data.batching import Indices, ShardedBatches
 from tensorsg.data.text import InputError
-from tensorsg.models.hardware import Hardware, is_main_process, progress_bar, rank_and_world_size
+from tensorsg.models.clusters import cluster_options
+from tensorsg.models.hardware import Hardware
+from tensorsg.models.launch import is_main_process, rank_and_world_size
+from tensorsg.models.progress import progress_bar
 
 __all__ = [
     "Hardware",
@@ -43,6 +46,7 @@ _NOISE = [
     r".*`training_step` returned `None`",
     r".*GPU available but not used",
     r".*isinstance\(treespec, LeafSpec\)",
+    r".*The `srun` command is available",
 ]
 
 
@@ -58,13 +62,13 @@ def make_trainer(
     It leaves sharding to `batch_loader`, and runs a module with no trainable parameters, as in EM,
     on several processes too. `options` go to `Trainer`.
     """
-    hardware = hardware or Hardware()
+    hardware = (hardware or Hardware()).claim()
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in _NOISE:
         warnings.filterwarnings("ignore", message)
     defaults = {
-        "accelerator": hardware.accelerator,
+        "accelerator": hardware.kind(),
         "devices": hardware.devices,
         "num_nodes": hardware.num_nodes,
         "max_epochs": max_epochs,
@@ -75,10 +79,11 @@ def make_trainer(
         "num_sanity_val_steps": 0,
         "use_distributed_sampler": False,
     }
-    callbacks = [*options.get("callbacks", ()), _FailOnSigterm()]
+    options = defaults | options
+    callbacks = [*(options.get("callbacks") or ()), _FailOnSigterm(), _RefuseFloat64OnMPS()]
     if progress:
         callbacks.append(_Progress(description))
-    options = defaults | options | {"callbacks": callbacks}
+    options = cluster_options(hardware, options | {"callbacks": callbacks})
     try:
         trainer = Trainer(**options)
         if "strategy" not in options and isinstance(trainer.strategy, DDPStrategy):
@@ -106,6 +111,16 @@ class _FailOnSigterm(Callback):
     def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
         if isinstance(error, SIGTERMException):
             error.code = 128 + signal.SIGTERM
+
+
+class _RefuseFloat64OnMPS(Callback):
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        held = [*module.buffers(), *module.parameters()]
+        if trainer.strategy.root_device.type == "mps" and torch.float64 in {x.dtype for x in held}:
+            raise InputError(
+                f"{type(module).__name__} holds float64 tensors, which MPS lacks; "
+                "use --accelerator cpu"
+            )
 
 
 class _Progress(Callback):

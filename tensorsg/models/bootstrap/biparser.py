@@ -1,7 +1,7 @@
 """A trained grammar on new text: smoothing, cross-entropy, biparses and word links."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,15 +12,16 @@ import torch
 
 from tensorsg.data.batching import Indices
 from tensorsg.data.corpus import Bitext, Text, Vocabulary, offsets_of
+from tensorsg.data.errors import warn
 from tensorsg.data.links import Links
-from tensorsg.data.saved import load_model, model_kind, save_model
+from tensorsg.data.saved import load_model, model_kind, save_model, unpacking
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.grammar.parser import renumber
 from tensorsg.grammar.trie import Array, Strings
 from tensorsg.models.bootstrap.biterminals import Batch, Biterminals, tally
 from tensorsg.models.bootstrap.grammar import Counts, TransductionGrammar, terminal_scores
 from tensorsg.models.hardware import counting
-from tensorsg.models.stages import Saved, say
+from tensorsg.models.stages import Saved
 from tensorsg.structures.grammar import Grammar
 from tensorsg.structures.trees import Tree
 
@@ -100,6 +101,10 @@ class Biparser:
         """The rows of `smoothed`, whatever symbol rewrites to them."""
         return Backoff(*self._smooth(self.counts[:, None] / self.counts.sum()))
 
+    def knows(self, side: int, words: Sequence[str]) -> Array:
+        """Which words the training text had: in its source (0) or target (1)."""
+        return (self.source, self.target)[side].vocabulary.lookup(words) >= 0
+
     def _structures(self, bitext: Bitext) -> Iterator[tuple[Indices, Grammar]]:
         bitext = Bitext(
             self.source.renumbered(bitext.source), self.target.renumbered(bitext.target)
@@ -146,7 +151,7 @@ class Biparser:
         longest = np.maximum(bitext.source.lengths, bitext.target.lengths)
         pieces = np.maximum(-(-longest // limit), 1)
         if cut := int((pieces > 1).sum()):
-            say(f"Warning: {cut} pair(s) have over {limit} words, and were aligned in pieces")
+            warn(f"{cut} pair(s) have over {limit} words, and were aligned in pieces")
         owners = np.repeat(np.arange(len(bitext)), pieces)
         (source, i), (target, p) = (_cut(x, pieces, owners) for x in (bitext.source, bitext.target))
         trees = self.biparse(Bitext(source, target), progress)
@@ -177,10 +182,8 @@ class Biparser:
             kind = model_kind(directory)
             raise InputError(f"{directory} holds a model of kind {kind!r}, which does not align")
         saved = load_model(Path(directory, _FOLDER), _KIND, _VERSION)
-        try:
+        with unpacking(directory):
             return cls.from_saved(*saved)
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"the model in {directory} is damaged: {error!r}") from None
 
     def to_saved(self) -> Saved:
         config = {

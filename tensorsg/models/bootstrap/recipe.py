@@ -11,7 +11,7 @@ from tensorsg.models.bootstrap.schedule import Induction, InductionConfig, parse
 from tensorsg.models.bootstrap.translation import START, WEIGHTS, RulesConfig, decoder_rules
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import TrainingData
-from tensorsg.models.stages import Stages
+from tensorsg.models.stages import Stages, recipe
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ def untuned(model: Biparser, language_model: LanguageModel, config: Config) -> T
     return hiero.assemble(decoder_rules(model, config.rules), language_model, config)
 
 
+@recipe
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:

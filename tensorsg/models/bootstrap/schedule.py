@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from tensorsg.data.corpus import Bitext
+from tensorsg.data.errors import warn
 from tensorsg.data.text import InputError
 from tensorsg.models.bootstrap import transforms
 from tensorsg.models.bootstrap.biparser import LONGEST, Backoff, Biparser, Unigrams
@@ -120,7 +121,7 @@ class Induction:
         if not fits.any():
             raise InputError(f"every pair has an empty side or more than max_words = {limit} words")
         if not fits.all():
-            say(f"training leaves out {(~fits).sum():,} pair(s): empty, or over {limit} words")
+            warn(f"training leaves out {(~fits).sum():,} pair(s): empty, or over {limit} words")
         self.bitext = bitext.select(fits)
 
     def run(self, schedule: str) -> Biparser:

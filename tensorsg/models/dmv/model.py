@@ -11,7 +11,7 @@ import torch
 from tensorsg.data.classes import WordClasses
 from tensorsg.data.conllu import ROOT, Treebank, tags_of
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
-from tensorsg.data.saved import load_model, save_model
+from tensorsg.data.saved import load_model, save_model, unpacking
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.grammar.trie import Array
 from tensorsg.models.dmv.chart import Parameters, best_heads
@@ -101,7 +101,5 @@ class DMV:
     @classmethod
     def load(cls, directory: PathLike) -> "DMV":
         saved = load_model(directory, _KIND, _VERSION)
-        try:
+        with unpacking(directory):
             return cls.from_saved(*saved)
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"the model in {directory} is damaged: {error!r}") from None

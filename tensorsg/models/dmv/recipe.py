@@ -13,7 +13,7 @@ from tensorsg.grammar.trie import Array
 from tensorsg.models.dmv.model import DMV, LONGEST, is_punctuation
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import TrainingData
-from tensorsg.models.stages import Saved, Stages, say
+from tensorsg.models.stages import Saved, Stages, recipe, say
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,7 @@ def next_word_heads(text: Text) -> Array:
     return np.where(following == np.repeat(text.lengths, text.lengths), ROOT, following)
 
 
+@recipe
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:

@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Callback
 
 from tensorsg.data.corpus import Bitext
+from tensorsg.data.errors import warn
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding.translator import Translator
 from tensorsg.grammar.rules import Grammar
@@ -16,7 +17,7 @@ from tensorsg.models.em_scfg.cache import ForestCache
 from tensorsg.models.em_scfg.module import DIRECTIONS, EMConfig, RuleEM, reestimated
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import TrainingData
-from tensorsg.models.stages import Saved, Stages, digest, say
+from tensorsg.models.stages import Saved, Stages, digest, recipe, say
 from tensorsg.models.training import make_trainer
 
 
@@ -44,7 +45,7 @@ def training_forests(
     if not fits.any():
         raise InputError(f"every pair has more than max_words = {config.max_words} words")
     if not fits.all():
-        say(f"EM leaves out {(~fits).sum():,} pair(s) of more than {config.max_words} words")
+        warn(f"EM leaves out {(~fits).sum():,} pair(s) of more than {config.max_words} words")
     directory = stages.directory / "forests"
     return ForestCache(system.decoder.parser, bitext.select(fits), directory, config.memory_mb)
 
@@ -106,6 +107,7 @@ class Iterations(Callback):
         return grammar, saved[0]
 
 
+@recipe
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:

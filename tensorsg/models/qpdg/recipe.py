@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from tensorsg.data.classes import induce_classes
 from tensorsg.data.conllu import collect, heads_of
 from tensorsg.data.corpus import Text
+from tensorsg.data.errors import warn
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding.candidates import Translation
 from tensorsg.decoding.phrase_decoder import PhraseDecoder
@@ -21,7 +22,7 @@ from tensorsg.models.qpdg.decoder import Decoder, FineConfig
 from tensorsg.models.qpdg.dependencies import Dependencies, extract_dependencies
 from tensorsg.models.qpdg.features import GROUPS
 from tensorsg.models.recipes import TrainingData
-from tensorsg.models.stages import Saved, Stages, say
+from tensorsg.models.stages import Saved, Stages, recipe, say
 
 _STARTING_WEIGHTS = dict(zip(GROUPS["TT"], (0.004, 0.001, 0.004, 0.001), strict=True))
 """Section 6's, for coarse weights whose absolute values sum to 1."""
@@ -67,11 +68,17 @@ class Translator(phrase.Translator):
             else:
                 unparsed += sum(map(bool, sentences))
                 yield from super()._translate(sentences, k)
-        if unparsed and "T2T" in self.fine.features and self.source_parser is None:
-            say(
-                f"Warning: {unparsed} line(s) have no source tree, so the tree-to-tree features "
-                "that the model was tuned with were off; give CoNLL-U"
+        needs_trees = "T2T" in self.fine.features and self.source_parser is None
+        if unparsed and needs_trees and not self._warned:  # a stream comes in many batches
+            self._warned.add("trees")
+            warn(
+                f"{unparsed} line(s) have no source tree, so the tree-to-tree features that the "
+                "model was tuned with are off for all such lines; give CoNLL-U"
             )
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        return set()
 
 
 @dataclass(frozen=True)
@@ -144,6 +151,7 @@ def assemble(
     return replace(system, weights=weights)
 
 
+@recipe
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:

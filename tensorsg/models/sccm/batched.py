@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 
+from tensorsg.data.errors import warn
 from tensorsg.models.hardware import Hardware
 from tensorsg.models.sccm.chain import SEEDS, Chain
 from tensorsg.models.sccm.sampler import log_phi_of, offer
 from tensorsg.models.sccm.strings import Array
-from tensorsg.models.stages import say
 from tensorsg.models.training import batch_loader, gather_from_ranks, make_trainer
 from tensorsg.structures.bispan_tree import BispanTree
 
@@ -83,6 +83,6 @@ class _Sweeps(LightningModule):
 
 
 def run_batched(chain: Chain, hardware: Hardware | None) -> None:
-    say(f"sampling up to {chain.config.batch} pairs at once: the chain is approximate")
+    warn(f"sampling up to {chain.config.batch} pairs at once: the chain is approximate")
     if remaining := chain.config.sweeps - len(chain.history):
         make_trainer(hardware, remaining, progress=False).fit(_Sweeps(chain))

@@ -1,7 +1,8 @@
 """The model's settings, and a trained model that aligns new text."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -9,13 +10,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tensorsg.data.classes import WordClasses
-from tensorsg.data.corpus import Bitext, offsets_of
+from tensorsg.data.corpus import Bitext, offsets_of, respelled
+from tensorsg.data.errors import warn
 from tensorsg.data.links import Links
-from tensorsg.data.saved import load_model, model_kind, save_model
+from tensorsg.data.locks import locked
+from tensorsg.data.saved import check_model_directory, load_model, model_kind, save_model, unpacking
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.aligner.model import as_bitext
-from tensorsg.models.hardware import progress_bar
+from tensorsg.models.progress import counting
 from tensorsg.models.sccm.census import Census
 from tensorsg.models.sccm.chart import Chart, sample
 from tensorsg.models.sccm.checks import check_arrays
@@ -25,8 +28,7 @@ from tensorsg.models.sccm.sampler import log_phi_of_new
 from tensorsg.models.sccm.seeds import Seeds
 from tensorsg.models.sccm.spans import LONGEST, Collection, Sizes, collect
 from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, Array, Side, Strings, find, joined
-from tensorsg.models.sccm.tags import Tagger, split_tags
-from tensorsg.models.stages import say
+from tensorsg.models.sccm.tags import Tagger, digests, split_tags
 
 _FOLDER, _KIND, _VERSION = "sccm", "sccm", 1
 _SAMPLES = 50
@@ -90,8 +92,8 @@ class Features:
         found = collect(self.sides(bitext), self.sizes, config.contexts, anchors, config.max_spans)
         has_words = (bitext.source.lengths > 0) & (bitext.target.lengths > 0)
         if skipped := np.count_nonzero(has_words & (np.diff(found.spans.offsets) == 0)):
-            say(
-                f"Warning: {skipped} pair(s) have over {LONGEST} words or "
+            warn(
+                f"{skipped} pair(s) have over {LONGEST} words or "
                 f"{config.max_spans:,} bispans; they keep their starting links"
             )
         return found
@@ -143,21 +145,30 @@ class SCCM:
     def align_corpus(self, bitext: Bitext, progress: bool = False) -> Links:
         """A training pair gets the chain's links. For any other pair, on its own, trees are drawn
         from the chart of phi."""
-        bitext = as_bitext(Bitext(split_tags(bitext.source), split_tags(bitext.target)))
-        known = {x: k for k, x in reversed(list(enumerate(_fingerprints(self._text))))}
-        rows = np.array(
-            [known.get(x, -1) for x in _fingerprints(self._features.sides(bitext))], int
-        )
+        sides = enumerate(map(split_tags, (bitext.source, bitext.target)))
+        bitext = as_bitext(Bitext(*(respelled(x, partial(self.knows, k)) for k, x in sides)))
+        pairs = _fingerprints(self._features.sides(bitext))
+        rows = np.array([self._rows.get(x, -1) for x in pairs], int)
         new, parts = np.flatnonzero(rows < 0), [self._links]
         rows[new] = len(self._links) + np.arange(len(new))
-        bar = progress_bar("aligning", len(new), "pair") if progress else None
-        for first in range(0, len(new), _CHUNK):
-            parts.append(self._align(bitext.select(new[first : first + _CHUNK])))
-            if bar is not None:
-                bar.update(len(parts[-1]))
-        if bar is not None:
-            bar.close()
+        with counting("aligning", len(new), progress) as advance:
+            for first in range(0, len(new), _CHUNK):
+                parts.append(self._align(bitext.select(new[first : first + _CHUNK])))
+                advance(len(parts[-1]))
         return _one_after_another(parts).select(rows)
+
+    def knows(self, side: int, words: Sequence[str]) -> Array:
+        """Which words the training text had: in its source (0) or target (1)."""
+        return np.array([x in self._words[side] for x in digests(words).tolist()], bool)
+
+    @cached_property
+    def _words(self) -> list[set[int]]:
+        return [set(np.unique(x.words).tolist()) for x in self._text]
+
+    @cached_property
+    def _rows(self) -> dict[tuple[bytes, bytes], int]:
+        """Of each training pair's first copy."""
+        return {x: k for k, x in reversed(list(enumerate(_fingerprints(self._text))))}
 
     @cached_property
     def _census(self) -> Census:
@@ -204,9 +215,12 @@ class SCCM:
             taggers.append(settings | {"names": tagger.names})
             arrays |= {f"{k}.{side}": x for k, x in (own | self._text[side]._asdict()).items()}
         model, words = asdict(self._features.config), self._features.words
-        self._aligner.save(Path(directory, _FOLDER, "aligner"))
         config = {"model": model, "taggers": taggers, "words": words}
-        save_model(Path(directory, _FOLDER), _KIND, _VERSION, config, arrays)
+        folder = Path(directory, _FOLDER)
+        check_model_directory(folder, _KIND)
+        with locked(folder, make=True):
+            self._aligner.save(folder / "aligner")
+            save_model(folder, _KIND, _VERSION, config, arrays)
 
     @classmethod
     def load(cls, directory: PathLike) -> "SCCM":
@@ -215,9 +229,10 @@ class SCCM:
         if not folder.is_dir():
             kind = model_kind(directory)
             raise InputError(f"{directory} holds a model of kind {kind!r}, which does not align")
-        config, arrays = load_model(folder, _KIND, _VERSION)
-        aligner = Aligner.load(folder / "aligner")
-        try:
+        with locked(folder):
+            config, arrays = load_model(folder, _KIND, _VERSION)
+            aligner = Aligner.load(folder / "aligner")
+        with unpacking(directory):
             check_arrays(arrays, [len(x["words"]) for x in config["taggers"]])
             source, target = (
                 Tagger(WordClasses.from_saved(x, {"classes": arrays[f"classes.{k}"]}), x["names"])
@@ -233,5 +248,3 @@ class SCCM:
             model, words = ModelConfig(**config["model"]), tuple(config["words"])
             links = Links(arrays["pairs"], arrays["offsets"])
             return cls(Features(model, (source, target), words), last, (e, f), links, aligner)
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"the model in {directory} is damaged: {error!r}") from None

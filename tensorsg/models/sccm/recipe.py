@@ -16,7 +16,7 @@ from tensorsg.models.sccm.model import SCCM, Features, ModelConfig, Sample
 from tensorsg.models.sccm.readout import trees_of
 from tensorsg.models.sccm.seeds import Seeds
 from tensorsg.models.sccm.tags import split_tags
-from tensorsg.models.stages import Saved, Stages
+from tensorsg.models.stages import Saved, Stages, recipe
 
 _PHRASE_WORDS = 5
 
@@ -94,6 +94,7 @@ def _write_outputs(chain: Chain, bitext: Bitext, links: Links, directory: PathLi
             print(f"{number}\t{row['acceptance']:.4f}\t{row['log_joint']:.1f}", file=file)
 
 
+@recipe
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:

@@ -1,6 +1,7 @@
 """Tags from CoNLL-U, from `word|TAG` tokens, or else from induced classes."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from tensorsg.data.classes import WordClasses, induce_classes
 from tensorsg.data.conllu import Treebank, tags_of
 from tensorsg.data.corpus import Text, Vocabulary
-from tensorsg.models.sccm.strings import Side
+from tensorsg.models.sccm.strings import Array, Side
 
 
 def split_tags(text: Text) -> Text:
@@ -49,6 +50,9 @@ class Tagger:
             tags = np.where(numbers < 0, len(self.names), numbers)[given.ids].astype(np.int64)
         else:
             tags = self.classes.tag(text).ids.astype(np.int64)
-        digests = (hashlib.blake2b(x.encode(), digest_size=8) for x in text.vocabulary.words)
-        words = np.frombuffer(b"".join(x.digest() for x in digests), "<i8")[text.ids]
-        return Side(words, tags, text.offsets)
+        return Side(digests(text.vocabulary.words)[text.ids], tags, text.offsets)
+
+
+def digests(words: Sequence[str]) -> Array:
+    hashes = (hashlib.blake2b(x.encode(), digest_size=8) for x in words)
+    return np.frombuffer(b"".join(x.digest() for x in hashes), "<i8")

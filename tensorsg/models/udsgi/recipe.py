@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from tensorsg.data.errors import warn
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.models import hiero
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import TrainingData
-from tensorsg.models.stages import Saved, Stages, digest, say
+from tensorsg.models.stages import Saved, Stages, digest, recipe, say
 from tensorsg.models.training import make_trainer
 from tensorsg.models.udsgi.biparser import BiparserConfig
 from tensorsg.models.udsgi.lexicon import Lexicon
@@ -80,7 +81,7 @@ def induction_stage(
 
     module = UDSGI(data.bitext, lexicon, config.training, config.biparsing, after_epoch=save)
     if left_out := len(data.bitext) - len(module.pairs):
-        say(f"induction leaves out {left_out:,} pair(s): a side is empty or over max_words")
+        warn(f"induction leaves out {left_out:,} pair(s): a side is empty or over max_words")
     saved = stages.load("induction", key)
     if saved and len(saved[0]["history"]) <= epochs.epochs:
         module.restore(*saved)
@@ -114,6 +115,7 @@ def translation_stages(stages: Stages, data: TrainingData, config: Config, modul
     return replace(system, notes={**system.notes, **notes})
 
 
+@recipe
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tensorsg.data.corpus import Bitext, Text, offsets_of
-from tensorsg.data.saved import load_model, save_model
-from tensorsg.data.text import InputError, PathLike
+from tensorsg.data.saved import load_model, save_model, unpacking
+from tensorsg.data.text import PathLike
 from tensorsg.decoding import translator
 from tensorsg.decoding.decoder import Decoder, Prepared
 from tensorsg.decoding.translator import LONGEST
@@ -173,9 +173,10 @@ class Translator(translator.Translator):
     def load(cls, directory: PathLike) -> "Translator":
         config, arrays = load_model(directory, KIND, _VERSION)
         system: Any = cls.from_saved(config, arrays, directory)
-        keys, weights = arrays.get("boundary_keys"), arrays.get("boundary_weights")
-        if keys is None or weights is None or keys.shape != weights.shape:
-            raise InputError(f"the model in {directory} is damaged: it lacks boundary weights")
+        with unpacking(directory):
+            keys, weights = arrays["boundary_keys"], arrays["boundary_weights"]
+            if keys.shape != weights.shape:
+                raise ValueError("the boundary weights do not match their keys")
         return replace(system, boundary_keys=keys, boundary_weights=weights)
 
 
