@@ -14,6 +14,7 @@ NUMBERS = [
 PIECES = [
     *"""||| |||| | [ ] [X] [X,1] [X,3] [1] , = - ? p # \\ ( ) () ' " "" _ <s> </s> <unk>""".split(),
     *"&#124; &amp; \\end\\ \\data\\ \\2-grams: *EPS* out= recombined=0 1-2 1.1 é 猫".split(),
+    *"{ } ({ }) : ; <UNK> {##} S P e\u0301".split(),
     *" \t\n\r\0\x0b\x0c\x1a\x1c\x85\xa0\u2028\u3000\ufeff",
     *["\r\n", "\n\n", " ||| "],
 ]

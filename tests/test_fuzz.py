@@ -18,13 +18,18 @@ import pytest
 
 from tensorsg.data.conllu import ROOT, heads_of, read_annotated, tags_of
 from tensorsg.data.corpus import Text, read_bitext
+from tensorsg.data.link_checks import likely_reading
 from tensorsg.data.links import read_gold_and_text
+from tensorsg.data.metrics import bleu
+from tensorsg.data.references import mismatch, reference_columns, translation_column
+from tensorsg.data.sentences import read_sentence_lines
 from tensorsg.data.symmetrization import symmetrize
 from tensorsg.data.text import InputError
 from tensorsg.decoding.arpa import read_arpa, write_arpa
 from tensorsg.decoding.language_model import kneser_ney
 from tensorsg.decoding.lattice_formats import read_plf, read_search_graphs
 from tensorsg.decoding.translator import Translator
+from tensorsg.decoding.weights import cdec_weights
 from tensorsg.grammar.cdec import read_grammar, write_grammar
 from tensorsg.grammar.moses import read_phrase_table
 from tensorsg.grammar.phrase_table import extract_phrase_table
@@ -33,24 +38,31 @@ from tensorsg.models.recipes import read_config
 from tests.mutations import SCALE, damaged, scrambled
 from tests.test_conllu import SAMPLE as CONLLU
 from tests.test_lattice_formats import EXTENDED, GRAPH
+from tests.test_link_files import GIZA, NAACL
+
+pytestmark = pytest.mark.filterwarnings("ignore::tensorsg.data.text.InputWarning")
 
 BITEXTS = ["a b ||| A\n ||| B\n\nc é|||C 猫\n", 'a b\tA B\n"c ""d"""\tC\t\n']
 LINKS = [
     "0-0 1p1 2?1\n\n0-1 1s0\n",
     "a b c\tA B\t0-0 2-1 1p1\nd\tD\t0-0\n",
     "a b ||| A ||| 0-0 1-0\nd ||| D E ||| 0-1\n",
+    "0-0 1-1 ||| -7.25\n ||| -inf\n0-1 ||| -2\n",
+    "1\t1-1 2-0\n2\t\n3\t0-1 2p2\n",
+    GIZA,
+    NAACL,
 ]
 GRAMMAR = """\
 [X] ||| a ||| A ||| F=-0.5 G=1 ||| 0-0
 # a comment
-[X] ||| [X,1] b [Y,2] ||| [2] B [1] ||| F=-1
+[X] ||| [X,1] b [Y,2] ||| [2] B [...] [1] ||| F=-1;G=2 ||| 1-1 ||| (X b)
 [Y] ||| [X] ||| [X,1] ||| 0.25
 [Y] ||| c \\[d] |||
 """
 TABLE = """\
 a ||| A ||| 0.5 0.4 1 0.2 ||| 0-0 ||| 2 1 1
 a b ||| B A ||| 0.1 0 1e-3 0.2
-c &#124; ||| C ||| 1 1 1 1 ||| 0-0 ||| 1 1 1 ||| |||
+c &#124; ||| C ||| 1 1 1 1 ||| 0-0 ||| 1 1 1 ||| rare 1 ||| {{Tree [X c]}}
 """
 REORDERING = "a ||| A ||| 0.6 0.2 0.2 0.2 0.2 0.6\na b ||| B A ||| 0.2 0.6 0.2 0.6 0.2 0.2\n"
 ARPA = """\
@@ -75,6 +87,9 @@ ngram 3=1
 \\end\\
 """
 PLF = """((('a',-1,2),("it's",-2.5,1),),(('*EPS*',0,1),),(('b c',.5,1),('d',0,1)),)\n()\n"""
+CDEC_PLF = "((('a',{'F':1, 'G':-2,},1),('b',1),('c',0.5,f=2,1),),)\n"
+WEIGHTS = "# tuned\nF -0.5\nG=1e-3\nLanguageModel\t1\n"
+REFERENCES = ["a b .\tA b, c.\nc d\t\n", "1\tx ||| a b ||| a\n2\t猫 ||| c d\n"]
 YAML = """\
 search:
   pop_limit: 30
@@ -110,7 +125,10 @@ def use_links(path):
     sure, possible = gold.sure.to_lists(), gold.possible.to_lists()
     assert all(set(x) <= set(y) for x, y in zip(sure, possible, strict=True))
     assert gold.possible.pairs.min(initial=0) >= 0
-    with suppress(InputError):  # indices that no sentence could have
+    with suppress(InputError):  # an index of 0 on both sides, or indices that fit no sentence
+        assert read_gold_and_text(path, one_based=True)[1].possible.pairs.min(initial=0) >= 0
+    with suppress(InputError):
+        likely_reading(gold.sure, gold.possible)
         union = symmetrize(gold.sure, gold.possible, "grow-diag-final").to_lists()
         assert all(set(x) <= set(y) for x, y in zip(union, possible, strict=True))
     if bitext is not None:
@@ -136,6 +154,18 @@ def use_grammar(path):
     with suppress(ValueError):  # names that this format cannot hold
         write_grammar(grammar, "again")
         assert [x[:3] for x in read_grammar("again")] == [x[:3] for x in grammar]
+
+
+def use_weights(path):
+    assert np.isfinite(list(cdec_weights(path, ["F", "G", "LanguageModel"]).values())).all()
+
+
+def use_references(path):
+    lines = list(read_sentence_lines(path))
+    translations = translation_column(lines, path) if len(lines) != 2 else ["a b .", "c d"]
+    references = reference_columns([(lines, path)], translations)
+    mismatch(translations, references, path, None, False)
+    assert not lines or 0 <= bleu(translations, references).score < 100.001
 
 
 def use_table(path):
@@ -172,13 +202,15 @@ def use_config(path):
 
 READERS = {  # the samples, how many copies, and what to do with one
     "bitext": (BITEXTS, 400, use_bitext),
-    "links": (LINKS, 200, use_links),
+    "links": (LINKS, 400, use_links),
     "conllu": ([CONLLU], 400, use_conllu),
     "grammar": ([GRAMMAR], 200, use_grammar),
     "table": ([TABLE], 100, use_table),
     "reordering": ([REORDERING], 100, use_reordering),
     "arpa": ([ARPA], 300, use_arpa),
-    "plf": ([PLF], 400, lambda path: use_lattices(read_plf(path))),
+    "weights": ([WEIGHTS], 100, use_weights),
+    "references": (REFERENCES, 100, use_references),
+    "plf": ([PLF, CDEC_PLF], 400, lambda path: use_lattices(read_plf(path))),
     "graph": ([GRAPH, EXTENDED], 200, lambda x: use_lattices(dict(read_search_graphs(x)).values())),
     "config": ([YAML], 20, use_config),
 }
@@ -228,6 +260,13 @@ def test_damaged_compression_and_wide_encodings():
         ("bitext", '"', '" ', "\ta\tb\tc"),
         ("bitext", "a", "|", "b"),
         ("links", "0-0", " ", "x"),
+        ("links", "", "1", "x"),
+        ("links", GIZA.split("NULL")[0], "a ({ 1 ", ""),
+        ("weights", "F", " ", "x"),
+        ("weights", "F", "=", "x"),
+        ("plf", "((('a',{", "'a' ", "},1),),)"),
+        ("plf", "<seg>", "</seg> ", "x"),
+        ("grammar", "[X] ||| a ||| b ||| F=", "1;", "x"),
         ("conllu", CONLLU + "2\ta\t_\tX\t_\t_\t", "1", "\t_\t_\t_"),
         ("grammar", "[X] ||| a ||| b ||| F=", "1", "x"),
         ("grammar", "[X] ||| ", "\\", " ||| b ||| x"),

@@ -1,5 +1,6 @@
 """Kneser-Ney estimation, ARPA files and queries."""
 
+import gzip
 import math
 import random
 from collections import Counter
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 from tensorsg.data.corpus import Text
-from tensorsg.data.text import InputError
+from tensorsg.data.text import InputError, InputWarning
 from tensorsg.decoding.arpa import read_arpa, write_arpa
 from tensorsg.decoding.language_model import Ngrams, kneser_ney
 from tests.scfg import text
@@ -104,6 +105,89 @@ def test_scores_agree_with_kenlm(tmp_path, pruned):
         assert ours.log_probs(Text.from_sentences(sentences)) == pytest.approx(expected, abs=1e-4)
 
 
+def log10s(tmp_path, arpa, *sentences):
+    (tmp_path / "lm").write_text(arpa, encoding="utf-8")
+    return read_arpa(tmp_path / "lm").log_probs([x.split() for x in sentences]) / math.log(10)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("ngram 1=4", "ngram  1=         4"),
+        ("ngram 2=2", "ngram 2=2\nngram 3=0"),
+        ("\\2-grams:", "## a comment\n\\2-grams"),
+        ("\\end\\\n", "\\end\\\nmade on Monday\n"),
+        ("-99\t", "-inf\t"),
+        ("-99\t", "-1.#INF\t"),
+        ("-99\t", "1.2e-07\t"),
+        ("\ta b", "\ta b\t-3"),
+    ],
+)
+def test_what_srilm_and_irstlm_write_or_read_means_the_same(tmp_path, old, new):
+    assert old in ARPA
+    assert log10s(tmp_path, ARPA.replace(old, new), "a b", "b") == pytest.approx([-1, -2.1])
+
+
+@pytest.mark.parametrize(
+    ("unigrams", "in_bigram", "expected"),
+    [
+        ("-2\t<UNK>", "<UNK>", [-3.2, -3.8, -3.2]),
+        ("-2\t<UNK>", "<unk>", [-3.2, -3.8, -3.2]),
+        ("-2\t<unk>", "<UNK>", [-3.2, -3.8, -3.2]),
+        ("-5\t<UNK>\n-2\t<unk>", "<unk>", [-3.2, -3.8, -6.2]),
+    ],
+)
+def test_upper_case_unk_is_unk_unless_both_are_listed(tmp_path, unigrams, in_bigram, expected):
+    arpa = ARPA.replace("-0.4\ta", f"{unigrams}\n-0.4\ta").replace(
+        "-0.2\ta b", f"-3\ta {in_bigram}"
+    )
+    arpa = arpa.replace("1=4", f"1={4 + unigrams.count('<')}")
+    assert log10s(tmp_path, arpa, "new", "a new", "<UNK>", "b") == pytest.approx([*expected, -2.1])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message", "expected"),
+    [
+        ("ngram 1=4", "ngram 1=5", "line 11: the header promises 5", -1),
+        ("-0.2\ta b", "0.4\ta b", "line 13: .* above 0", -0.8),
+        ("-0.2\ta b", "-0.3\t<s> a", "line 13: .* twice", -0.3 - 0.25 - 0.9 - 0.7),
+        ("-0.7\t</s>", "-2\t<unk>", "line 11: .* lack </s>", -2.3),
+    ],
+)
+def test_what_other_readers_let_pass_gets_one_warning(tmp_path, old, new, message, expected):
+    with pytest.warns(InputWarning, match=message) as caught:
+        assert log10s(tmp_path, ARPA.replace(old, new), "a b") == pytest.approx([expected])
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [
+        (b"mmap lm http://kheafield.com/code format version 5\n\0", "KenLM binary"),
+        (b"SRILM_BINARY_NGRAM_002\n\xff", "SRILM binary"),
+        (b"blmtI 3 4 2\n\0", "IRSTLM binary"),
+        (b"Qblmt 3 4 2\n\0", "quantised IRSTLM binary"),
+        (b"iARPA\n\n", "iARPA"),
+        (b"qARPA 2 256 256\n\n", "qARPA"),
+        (b"LMINTERPOLATION 2\n", "interpolated"),
+    ],
+)
+def test_a_relative_of_arpa_is_refused_by_name(tmp_path, start, name):
+    for pack in (bytes, gzip.compress):
+        (tmp_path / "lm").write_bytes(pack(start + ARPA.encode()))
+        with pytest.raises(InputError, match=name):
+            read_arpa(tmp_path / "lm")
+
+
+@pytest.mark.parametrize(
+    ("listed", "asked"), [("\xe9", "e\u0301"), ("e\u0301", "\xe9"), ("&#91;", "[")]
+)
+def test_a_word_is_found_in_its_other_spelling(tmp_path, listed, asked):
+    arpa = ARPA.replace("\tb\n", f"\t{listed}\n").replace("a b", f"a {listed}")
+    assert log10s(tmp_path, arpa, f"a {asked}") == pytest.approx([-1])
+
+
 def test_backing_off_in_a_worked_example(tmp_path):
     (tmp_path / "lm").write_text("made by hand\n" + ARPA.replace("\t", " "))
     log_probs = read_arpa(tmp_path / "lm").log_probs(text("a b", "b a", "", "new"))
@@ -115,14 +199,13 @@ def test_backing_off_in_a_worked_example(tmp_path):
     ("old", "new", "message"),
     [
         ("ngram 2=2", "ngram 3=2", "line 3: expected 'ngram 2=COUNT'"),
-        ("ngram 1=4", "ngram 1=5", "line 11: the header promises 5"),
         ("-0.4\ta", "-0,4\ta", "line 8: '-0,4' is not a logarithm"),
         ("-0.4\ta", "nan\ta", "line 8: 'nan' is not a logarithm"),
-        ("-0.4\ta", "0.4\ta", "line 8: .* above 0"),
-        ("-0.7\t</s>", "-0.7\tc", "line 11: .* lack </s>"),
+        ("-0.4\ta", "-0_4\ta", "line 8: '-0_4' is not a logarithm"),
+        ("\n-0.", "\n0.", "line 7: .* not log probabilities"),
         ("\ta b", "\ta", "line 13: expected a log probability, 2 word"),
         ("\ta b", "\ta c", "line 13: the word 'c' has no unigram"),
-        ("\ta b", "\t<s> a", "line 13: .* twice"),
+        ("\\2-grams:\n-0.1\t<s> a\n-0.2\ta b\n", "", r"line 12: expected \\2-grams:"),
         ("\\2-grams:", "\\3-grams:", "line 11: expected"),
         ("\\end\\\n", "", "line 14: the file ends before"),
         ("\\data\\", "data", "line 15: .* not ARPA"),

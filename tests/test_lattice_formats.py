@@ -60,6 +60,38 @@ def test_a_bad_search_graph_is_refused(tmp_path, old, new):
         list(read_search_graphs(tmp_path / "a"))
 
 
+@pytest.mark.parametrize("wrapper", ["%s", "%s ||| a (reference)", '<seg id="3"> %s </seg>'])
+def test_plf_scores_as_cdec_and_moses_write_them(tmp_path, wrapper):
+    edges = [
+        "('a',0.5,2,1)",
+        r"('b',{'LatticeCost_1':3, 'it\'s: {' : -1e-1,},1.0)",
+        "('c', 1)",
+        "('d',{},1)",
+        "('e',4,rare=5,1)",
+    ]
+    (tmp_path / "a").write_text(wrapper % f"(({','.join(edges)},),)")
+    (lattice,) = read_plf(tmp_path / "a")
+    assert lattice.feature_names == ("Score0", "Score1", "it's: {", "rare")
+    expected = [[0.5, 2, 0, 0], [0, 3, -0.1, 0], [0] * 4, [0] * 4, [4, 0, 0, 5]]
+    assert lattice.features.tolist() == expected and lattice.ends.tolist() == [1] * 5
+
+
+@pytest.mark.parametrize("read", [read_plf, read_search_graphs])
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("UTTERANCE=Sentence_0", "SLF"),
+        ("# target ||| features ||| source-covered", "Moses's hypergraph"),
+        ("0 3->1 X -> a :0-0 : c=-1 [0..0] [total=-2] core=(1)", "chart decoder"),
+        ("0\t1\ta\ta\t0.5", "OpenFst"),
+    ],
+)
+def test_other_lattices_are_refused_by_name(tmp_path, read, line, name):
+    (tmp_path / "a").write_text(line)
+    with pytest.raises(InputError, match=f"line 1: .*{name}"):
+        list(read(tmp_path / "a"))
+
+
 def test_plf(tmp_path):
     line = r"""((('it\'s',-1,2), ("(", -2.5e0, 1),),(('*EPS*',0,1),),((',',-.5,1)),)"""
     (tmp_path / "a").write_text(f"{line}\n\n()\n")
@@ -79,7 +111,10 @@ def test_plf(tmp_path):
         "((('a',1,1),),",
         "((('a,1,1),),)",
         "(((a,1,1),),)",
-        "((('a',1,1),('b',1,1,1)),)",
+        "((('a',{'f' 1},1),),)",
+        "((('a',{'f':1,1),),)",
+        "((('a',{f:1},1),),)",
+        "((('a',0.5),),)",
         "((('a',1,1),),(),)",
         pytest.param("(" * 100_000, id="deep"),
     ],

@@ -140,7 +140,14 @@ def test_a_table_as_moses_writes_it():
 
 
 @pytest.mark.parametrize(
-    "line", ["a ||| b", " ||| b ||| 1", "a ||| b ||| -2", "a ||| b ||| x", "a ||| b ||| 1 1"]
+    "line",
+    [
+        "a ||| b",
+        "a ||| b ||| 1 ||| ||| ||| f",
+        "a ||| b ||| -2",
+        "a ||| b ||| x",
+        "a ||| b ||| 1 1",
+    ],
 )
 def test_a_bad_table_is_refused_with_its_line(line):
     Path("table").write_text(f"a ||| b ||| 1\n{line}\n")

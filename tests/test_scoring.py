@@ -3,16 +3,25 @@
 import itertools
 import math
 import random
+import unicodedata
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from tensorsg.cli import main
 from tensorsg.cli.symmetrize import METHODS
 from tensorsg.data import symmetrization
+from tensorsg.data.corpus import Text
 from tensorsg.data.links import Gold, Links
-from tensorsg.data.metrics import aer, paired_bootstrap
+from tensorsg.data.metrics import aer, bleu, paired_bootstrap
 from tensorsg.data.symmetrization import symmetrize
+from tensorsg.data.text import InputError, InputWarning
+from tensorsg.decoding.pool import bleu_of, bleu_statistics
+
+OURS = ["we went home early that day .", "she bought a new book ."]
+OTHER = ["that day we went home .", "she got herself a new book ."]
+SOURCE = ["volvimos pronto a casa", "compró un libro nuevo"]
 
 
 @pytest.fixture
@@ -69,13 +78,100 @@ def test_score_bleu(run):
     # One word of five is wrong, the last; the reference is six words long.
     expected = 100 * math.exp(1 - 6 / 5) * (4 / 5 * 3 / 4 * 2 / 3 * 1 / 2) ** 0.25
     result = run("score bleu hyp ref", hyp="a b c d e.\n", ref="a b c d e .\n")
-    assert result.output.startswith(f"BLEU = {expected:.2f} ")
+    assert result.stdout.startswith(f"BLEU = {expected:.2f} ")
     assert run("score bleu hyp ref --tokenize 13a").output.startswith("BLEU = 100.00")
     both = run("score bleu hyp ref upper --lowercase", upper="A B C D E.\n")
     assert both.output.startswith("BLEU = 100.00")
     assert "two, line 2" in run("score bleu hyp two", two="a\nb\n").stderr
     assert "is empty" in run("score bleu empty empty", empty="").stderr
-    assert run("score bleu hyp ref --against hyp").output.endswith("p = 1.000\n")
+    assert run("score bleu hyp ref --against hyp").stdout.endswith("p = 1.000\n")
+
+
+def lines(*columns, between="\t"):
+    return "".join(between.join(row) + "\n" for row in zip(*columns, strict=True))
+
+
+def test_an_empty_reference_does_not_lift_the_brevity_penalty():
+    short, full = "we went home early", "we went home early on that cold and rainy day"
+    expected = 100 * math.exp(1 - 10 / 4)
+    assert bleu([short], [[full], [" "]]).score == pytest.approx(expected)
+    assert bleu([short], [[None], [full]]).score == pytest.approx(expected)
+    ours, *references = (Text.from_sentences([x.split()]) for x in (short, "", full))
+    assert bleu_of(bleu_statistics(ours, np.arange(1), references)) == pytest.approx([expected])
+    assert bleu([full, ""], [[full, ""]]).score == pytest.approx(100)
+
+
+@pytest.mark.parametrize("between", ["\t", " ||| "])
+def test_references_in_columns(run, between):
+    hyp = lines(["we went home early .", "she got a new book ."])
+    both = run("score bleu hyp a b", hyp=hyp, a=lines(OURS), b=lines(OTHER))
+    one = run("score bleu hyp a")
+    assert both.stdout != one.stdout and both.stderr == one.stderr == ""
+    for columns, expected in [
+        ((OURS, OTHER), both),
+        ((["1", "2"], SOURCE, OURS, OTHER), both),
+        ((SOURCE, OURS, ["0-0", "1-1"]), one),
+    ]:
+        result = run("score bleu hyp ref", ref=lines(*columns, between=between))
+        assert result.stdout == expected.stdout and result.stderr.count("Warning") == 1
+    result = run("score bleu pairs a", pairs=lines(SOURCE, OURS, between=between))
+    assert result.stdout.startswith("BLEU = 100") and "second is scored" in result.stderr
+    assert "k-best" in run("score bleu k a", k="0 ||| a b ||| F=1 ||| -2\n" * 2).stderr
+
+
+def test_bleu_reads_every_form_of_text(run):
+    words = "un caf\xe9 tr\xe8s chaud ici".split()
+    rows = (f"{k}\t{word}" + "\t_" * 8 + "\n" for k, word in enumerate(words, 1))
+    plain = " ".join(words)
+    forms = ["".join(rows), "7\t" + plain, "\t".join(words), unicodedata.normalize("NFD", plain)]
+    for form, order in itertools.product(forms, ["a b", "b a"]):
+        result = run(f"score bleu {order}", a=plain, b=form)
+        assert result.stdout.startswith("BLEU = 100") and not result.stderr
+
+
+@pytest.mark.parametrize(
+    ("hyp", "ref", "cause", "cure"),
+    [
+        ("yes , we went home .", "yes, we went home.", "references is not tokenised", "13a"),
+        ("yes, we went home.", "yes , we went home .", "hyp is not tokenised", "13a"),
+        ("yes, we went home.", "yes, we went home.", "text is not tokenised", "none"),
+        ("私 は 駅 まで 歩く 。", "私は駅まで歩く。", "not segmented", "char"),
+        ("we went ho@@ me .", "we went home .", "subword", None),
+        ("we &apos;re home .", "we 're home .", "&apos;", None),
+        ("we went home .", "We went home .", "--lowercase", None),
+    ],
+)
+def test_text_that_was_prepared_unlike_gets_one_warning(run, hyp, ref, cause, cure):
+    said = run("score bleu hyp ref", hyp=f"{hyp}\n" * 5, ref=f"{ref}\n" * 5).stderr
+    assert said.count("Warning") == 1 and cause in said
+    if cure:
+        assert f"--tokenize {cure}" in said
+        assert not run(f"score bleu hyp ref --tokenize {cure}").stderr
+
+
+def test_bleu_takes_what_people_pass():
+    one, other = OURS[0], OTHER[0]
+    for ours, references in [
+        (one, one),
+        (one, [other, one]),
+        ([one], [[one]]),
+        (OURS, OURS),
+        (iter(OURS), lines(OURS)),
+        (np.array(OURS), Text.from_sentences(x.split() for x in OURS)),
+    ]:
+        assert bleu(ours, references).score == pytest.approx(100)
+    assert paired_bootstrap(one, other, one).score == pytest.approx(100)
+    for ours, references in [
+        ([one.split()], [[one]]),
+        ({"en": one}, [[one]]),
+        ([one], {"en": [one]}),
+        ([one], [[math.nan]]),
+        (OURS * 2, [[x] for x in OURS * 2]),
+    ]:
+        with pytest.raises(InputError, match=r"string|list"):
+            bleu(ours, references)
+    with pytest.warns(InputWarning, match="a list for each translation"):
+        bleu(OURS, list(zip(OTHER, OURS, strict=True)))
 
 
 def test_the_bootstrap_tells_a_real_difference_from_chance():

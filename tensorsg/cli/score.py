@@ -3,7 +3,7 @@
 import click
 
 from tensorsg.cli import options
-from tensorsg.data.text import InputError, display_name, read_lines
+from tensorsg.data.text import InputError, display_name, warn
 
 
 @click.group("score")
@@ -19,20 +19,26 @@ def command() -> None:
     is_flag=True,
     help="HYP is longer than GOLD: score only as many of its first lines as GOLD has.",
 )
+@click.option("--swap", is_flag=True, help="HYP gives the target index first.")
 @options.one_based
 @options.encoding
-def aer(hyp: str, gold: str, first_lines: bool, one_based: bool, encoding: str | None) -> None:
+def aer(
+    hyp: str, gold: str, first_lines: bool, swap: bool, one_based: bool, encoding: str | None
+) -> None:
     """Alignment error rate, precision and recall, in percent.
 
     HYP has a line of 0-based i-j links for each sentence pair. So has GOLD, alone or after a source
-    and a target column; there ipj or i?j is a possible link.
+    and a target column; there ipj or i?j is a possible link. The forms of GIZA++ and of the
+    NAACL shared tasks are read too.
     """
     from tensorsg.data import metrics
     from tensorsg.data.corpus import require_one_stdin, require_parallel
-    from tensorsg.data.links import check_links, looks_one_based, read_gold_and_text, read_links
+    from tensorsg.data.link_checks import likely_reading
+    from tensorsg.data.links import check_links, read_gold_and_text, read_links
 
     require_one_stdin([hyp, gold])
     links = read_links(hyp, encoding)
+    links = links.swapped() if swap else links
     text, reference = read_gold_and_text(gold, encoding, one_based)
     size = len(reference.sure)
     if not len(reference.possible.pairs):
@@ -41,21 +47,26 @@ def aer(hyp: str, gold: str, first_lines: bool, one_based: bool, encoding: str |
         links = links.select(slice(size))
     advice = "if the gold pairs come first, score just those with --first-lines"
     require_parallel([hyp, gold], [len(links), size], advice if len(links) > size else "")
-    if not one_based and looks_one_based(reference.possible):
-        _warn(f"no index in {display_name(gold)} is 0; if it counts from 1, use --one-based")
-    if looks_one_based(links):
-        _warn(f"no index in {display_name(hyp)} is 0, but HYP must count words from 0")
+    is_swapped, shift = likely_reading(links, reference.possible)
+    doubts = []
+    if shift > 0 and not one_based:
+        doubts.append(f"{display_name(gold)} seems to count words from 1; if so, use --one-based")
+    if shift < 0:
+        doubts.append(f"{display_name(hyp)} seems to count words from 1, but HYP must count from 0")
+    if is_swapped:
+        doubts.append(
+            f"{display_name(hyp)} agrees far better with {display_name(gold)} the other way round, "
+            f"with source and target exchanged; {'drop' if swap else 'add'} --swap"
+        )
+    if doubts:
+        warn(". Also, ".join(doubts))
     elif text is not None:
         try:
             check_links(links, text, hyp)
         except InputError as error:
-            _warn(str(error))
+            warn(str(error))
     score = metrics.aer(links, reference)
     click.echo("AER {:.2f}  precision {:.2f}  recall {:.2f}".format(*(100 * x for x in score)))
-
-
-def _warn(message: str) -> None:
-    click.echo(f"Warning: {message}", err=True)
 
 
 @command.command()
@@ -64,9 +75,7 @@ def _warn(message: str) -> None:
 @click.option(
     "--tokenize",
     type=click.Choice(["none", "13a", "intl", "char", "zh"]),
-    default="none",
-    show_default=True,
-    help="sacrebleu's tokeniser, for text that is not tokenised yet.",
+    help="sacrebleu's tokeniser, for text that is not tokenised yet.  [default: none]",
 )
 @click.option("--lowercase", is_flag=True, help="Ignore case.")
 @click.option(
@@ -79,29 +88,40 @@ def _warn(message: str) -> None:
 def bleu(
     hyp: str,
     refs: tuple[str, ...],
-    tokenize: str,
+    tokenize: str | None,
     lowercase: bool,
     against: str | None,
     encoding: str | None,
 ) -> None:
     """Corpus BLEU, as sacrebleu computes it.
 
-    HYP has one translation a line, and each REF one reference for every line.
+    HYP has one translation a line, and each REF one reference for every line, or several between
+    tabs.
     """
     from tensorsg.data import metrics
     from tensorsg.data.corpus import require_one_stdin, require_parallel
+    from tensorsg.data.references import mismatch, reference_columns, translation_column
+    from tensorsg.data.sentences import read_sentence_lines
 
     paths = [hyp, *refs, *([against] if against else [])]
     require_one_stdin(paths)
-    files = [list(read_lines(path, encoding)) for path in paths]
+    files = [list(read_sentence_lines(path, encoding)) for path in paths]
     require_parallel(paths, [len(lines) for lines in files])
     if not files[0]:
         raise InputError(f"{display_name(hyp)} is empty")
-    translations, references = files[0], files[1 : 1 + len(refs)]
-    click.echo(metrics.bleu(translations, references, tokenize, lowercase))
-    if against:
-        test = metrics.paired_bootstrap(translations, files[-1], references, tokenize, lowercase)
+    translations = translation_column(files[0], hyp)
+    baseline = translation_column(files[-1], against) if against else None
+    given = list(zip(files[1:], refs, strict=False))
+    references = reference_columns(given, translations)
+    settings = tokenize or "none", lowercase
+    click.echo(metrics.bleu(translations, references, *settings))
+    if baseline:
+        test = metrics.paired_bootstrap(translations, baseline, references, *settings)
         click.echo(
             f"{test.score:.2f} +/- {test.margin:.2f} against {test.baseline:.2f} +/- "
             f"{test.baseline_margin:.2f} (95% intervals), p = {test.p_value:.3f}"
         )
+    for lines, path in [(translations, hyp), (baseline, against)]:
+        if lines and path and (doubt := mismatch(lines, references, path, tokenize, lowercase)):
+            warn(doubt)
+            break

@@ -34,13 +34,27 @@ def command(
     writes them without and with -r.
     """
     from tensorsg.data.corpus import require_one_stdin, require_parallel
+    from tensorsg.data.link_checks import likely_reading
     from tensorsg.data.links import read_links, write_links
     from tensorsg.data.symmetrization import symmetrize
-    from tensorsg.data.text import open_output
+    from tensorsg.data.text import display_name, open_output, warn
 
     require_one_stdin([forward, reverse])
     first, second = read_links(forward, encoding), read_links(reverse, encoding)
     require_parallel([forward, reverse], [len(first), len(second)])
-    links = symmetrize(first, second.swapped() if swap_reverse else second, method)
+    second = second.swapped() if swap_reverse else second
+    is_swapped, shift = likely_reading(first, second)
+    doubts = []
+    if is_swapped:
+        doubts.append(
+            f"{display_name(reverse)} agrees far better with {display_name(forward)} the other "
+            f"way round; {'drop' if swap_reverse else 'add'} --swap-reverse"
+        )
+    if shift:
+        name = display_name(reverse if shift > 0 else forward)
+        doubts.append(f"{name} seems to count words from 1; subtract 1 from its indices")
+    if doubts:
+        warn(". Also, ".join(doubts))
+    links = symmetrize(first, second, method)
     with open_output(output) as file:
         write_links(links, file)

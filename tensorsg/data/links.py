@@ -1,24 +1,35 @@
 """Word alignments as flat arrays, and their `i-j` text form."""
 
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, pairwise
-from typing import NamedTuple, TextIO
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tensorsg.data.columns import LINK, Row, are_links, look_ahead, read_rows, split_rows
+from tensorsg.data.columns import Row, are_links, split_rows
 from tensorsg.data.corpus import Bitext, TextBuilder, offsets_of, select_runs
-from tensorsg.data.text import InputError, PathLike, excerpt, line_error, read_lines, tokens
+from tensorsg.data.link_forms import link_lines, not_links
+from tensorsg.data.text import (
+    InputError,
+    PathLike,
+    display_name,
+    excerpt,
+    line_error,
+    read_lines,
+    tokens,
+    warn,
+)
 
 _BLOCK = 10_000
 """Lines that are parsed or formatted at once."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Links:
     """Pair `k` has the 0-based (source, target) links `pairs[offsets[k]:offsets[k + 1]]`."""
 
@@ -29,7 +40,12 @@ class Links:
     def from_lists(cls, lists: Iterable[Iterable[tuple[int, int]]]) -> "Links":
         flat, offsets = array("i"), [0]
         for links in lists:
-            flat.extend(chain.from_iterable(links))
+            try:
+                for i, j in links:
+                    flat.extend((i, j))
+            except (TypeError, ValueError, OverflowError):
+                fault = "each sentence pair needs a list of (source, target) indices"
+                raise InputError(f"{fault}, not {excerpt(repr(links))}") from None
             offsets.append(len(flat) // 2)
         return cls(np.array(flat, np.int32).reshape(-1, 2), np.array(offsets, np.int64))
 
@@ -65,12 +81,38 @@ class Links:
         """With source and target exchanged."""
         return Links(np.ascontiguousarray(self.pairs[:, ::-1]), self.offsets)
 
+    def shifted(self, step: int) -> "Links":
+        """With `step` added to each index, and without the links that it takes below 0."""
+        return Links(self.pairs + step, self.offsets).keep((self.pairs >= -step).all(1))
+
 
 class Gold(NamedTuple):
     """Reference links. `possible` includes `sure`."""
 
     sure: Links
     possible: Links
+
+
+def as_gold(given: Any, name: str) -> Gold:
+    """From `Links`, `Gold`, lines of `i-j` links, or (source, target) indices: a list of them for
+    each sentence pair, or those of one pair. `name` is for messages."""
+    if isinstance(given, Links):
+        gold = Gold(given, given)
+    elif isinstance(given, tuple) and [type(x) for x in given] == [Links, Links]:
+        gold = Gold(*given)
+    elif isinstance(given, Mapping | bytes) or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be Links, or a list of links, not {type(given).__name__}")
+    else:
+        rows = given.removesuffix("\n").split("\n") if isinstance(given, str) else list(given)
+        if all(isinstance(x, str) for x in rows):
+            return _parsed((x.rstrip("\n") for x in rows), name, False)
+        first = rows[0]
+        is_link = isinstance(first, tuple | list | np.ndarray) and len(first) == 2
+        links = Links.from_lists([rows] if is_link and isinstance(first[0], Integral) else rows)
+        gold = Gold(links, links)
+    if len(gold.sure) != len(gold.possible) or min(x.pairs.min(initial=0) for x in gold) < 0:
+        raise InputError(f"{name} needs indices from 0, and possible links for each sure pair")
+    return gold
 
 
 def link_keys(*alignments: Links) -> tuple[list[NDArray[np.intp]], tuple[int, int, int]]:
@@ -96,7 +138,10 @@ def is_member(keys: NDArray[np.intp], members: NDArray[np.intp]) -> NDArray[np.b
 
 
 def read_links(path: PathLike, encoding: str | None = None, one_based: bool = False) -> Links:
-    """Lines of links, alone or after a source and a target column. Possible links count too."""
+    """Lines of links, alone or after a source and a target column; or GIZA++'s or NAACL's form.
+
+    Possible links count too. With `one_based`, a link to word 0, which is no word, is left out.
+    """
     return read_gold(path, encoding, one_based).possible
 
 
@@ -109,20 +154,20 @@ def read_gold_and_text(
     path: PathLike, encoding: str | None = None, one_based: bool = False
 ) -> tuple[Bitext | None, Gold]:
     """Also gives the sentences, if the file has them."""
-    lines = read_lines(path, encoding)
-    sample = look_ahead(lines)
-    lines = chain(sample, lines)
-    with_text = sum(("\t" in x.strip() or "|||" in x) and not are_links(x) for x in sample)
-    if 2 * with_text > sum(bool(x.strip()) for x in sample):
+    lines, has_text, is_from_zero = link_lines(read_lines(path, encoding), path)
+    if has_text:
         return _labelled(split_rows(lines, path), path, one_based)
-    return None, _parsed(lines, path, one_based)
+    return None, _parsed(lines, path, one_based and not is_from_zero)
 
 
 def read_labelled(
     path: PathLike, encoding: str | None = None, one_based: bool = False
 ) -> tuple[Bitext, Gold]:
     """Lines of source, target and links, with tabs or `|||` between them."""
-    return _labelled(read_rows(path, encoding), path, one_based)
+    bitext, gold = read_gold_and_text(path, encoding, one_based)
+    if bitext is None:
+        raise line_error(path, 1, "no sentences here; expected source TAB target TAB links")
+    return bitext, gold
 
 
 def _labelled(rows: Iterable[Row], path: PathLike, one_based: bool) -> tuple[Bitext, Gold]:
@@ -155,21 +200,26 @@ def _parsed(lines: Iterable[str], path: PathLike, one_based: bool) -> Gold:
 
     for number, line in enumerate(lines, 1):
         if not are_links(line):
-            found = next(word for word in tokens(line) if not LINK.fullmatch(word))
-            raise line_error(
-                path, number, f"{excerpt(found)} is not a link such as 3-4, or 3p4 if possible"
-            )
+            raise not_links(line, number, path)
         block.append(line)
         lengths.append(len(line.split()))
         if len(block) == _BLOCK:
             flush()
     flush()
-    links = Links(np.frombuffer(numbers, np.int32).reshape(-1, 2) - one_based, offsets_of(lengths))
-    if len(zeros := np.flatnonzero(links.pairs < 0)):
-        line_number = int(links.owners[zeros[0] // 2]) + 1
-        raise line_error(path, line_number, "an index is 0, so --one-based does not fit this file")
+    links = Links(np.frombuffer(numbers, np.int32).reshape(-1, 2), offsets_of(lengths))
     marks = np.frombuffer(possible, np.bool_)
-    return Gold(links.keep(~marks) if marks.any() else links, links)
+    gold = Gold(links.keep(~marks) if marks.any() else links, links)
+    if not one_based:
+        return gold
+    if len(zeros := np.flatnonzero(~links.pairs.any(1))):
+        fault = "an index is 0 on both sides of a link, so --one-based does not fit this file"
+        raise line_error(path, int(links.owners[zeros[0]]) + 1, fault)
+    if nulls := int((links.pairs == 0).sum()):
+        warn(
+            f"{nulls} link(s) in {display_name(path)} have the index 0, which was read as no word, "
+            "and are left out; if the file counts from 0, drop --one-based"
+        )
+    return Gold(*(x.shifted(-1) for x in gold))
 
 
 _IS_POSSIBLE = bytes.maketrans(b"-sSpP?", bytes([0, 0, 0, 1, 1, 1]))
@@ -179,13 +229,17 @@ _SPACED = bytes.maketrans(b"-sSpP?", b" " * 6)
 def check_links(links: Links, bitext: Bitext, path: PathLike, one_based: bool = False) -> None:
     """Raise if a link, read from `path`, points past its sentence."""
     lengths = np.stack([bitext.source.lengths, bitext.target.lengths], 1)[links.owners]
-    outside = np.flatnonzero((links.pairs >= lengths).any(1))
+    outside = np.flatnonzero(((links.pairs >= lengths) | (links.pairs < 0)).any(1))
     if not len(outside):
         return
     advice = "links count the tokens between spaces"
-    if not one_based and links.pairs.min() > 0 and (links.pairs <= lengths).all():
+    fits_from_one = not one_based and links.pairs.any(1).all() and (links.pairs <= lengths).all()
+    fits_swapped = (links.pairs[:, ::-1] < lengths).all()
+    if links.pairs.min() < 0:
+        advice = "leave out the links of words that have none"
+    elif fits_from_one and not (fits_swapped and links.pairs.min() == 0):
         advice = "the indices seem to start at 1: use --one-based"
-    elif (links.pairs[:, ::-1] < lengths).all():
+    elif fits_swapped:
         advice = "the links seem to be target-source: exchange the two sides"
     (i, j), (n, m) = links.pairs[outside[0]] + one_based, lengths[outside[0]]
     raise line_error(

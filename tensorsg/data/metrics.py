@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from tensorsg.data.links import Gold, Links, is_member, link_keys
-from tensorsg.data.text import InputError
+from tensorsg.data.arguments import in_order
+from tensorsg.data.corpus import Text
+from tensorsg.data.links import as_gold, is_member, link_keys
+from tensorsg.data.text import InputError, composed, excerpt, warn
 
 if TYPE_CHECKING:
     from sacrebleu.metrics.bleu import BLEU, BLEUScore
@@ -18,13 +20,16 @@ class AlignmentScore(NamedTuple):
     recall: float
 
 
-def aer(links: Links, gold: Gold | Links) -> AlignmentScore:
+def aer(links: Any, gold: Any) -> AlignmentScore:
     """Och and Ney's (2003) measures over a corpus, for links A, sure links S and possible links P.
 
     Precision is |A & P| / |A|, recall is |A & S| / |S|, and the alignment error rate is
     1 - (|A & S| + |A & P|) / (|A| + |S|). A repeated link counts once, and 0 / 0 is 1.
+
+    Each argument is `Links`, `Gold`, a list of (source, target) indices for each sentence pair, or
+    lines of `i-j` links.
     """
-    sure, possible = (gold, gold) if isinstance(gold, Links) else gold
+    links, (sure, possible) = as_gold(links, "links").possible, as_gold(gold, "gold")
     if len(links) != len(sure):
         raise InputError(f"links for {len(links)} pairs, but gold links for {len(sure)}")
     (a, s, p), _ = link_keys(links, sure, possible)
@@ -39,29 +44,70 @@ def aer(links: Links, gold: Gold | Links) -> AlignmentScore:
     )
 
 
+def _lines(given: Any, name: str) -> list[str]:
+    """None, which is how sacrebleu marks a missing reference, is an empty line."""
+    lines = ["" if x is None and name == "references" else x for x in in_order(given, name)]
+    for line in lines:
+        if not isinstance(line, str):
+            raise InputError(
+                f"{name} must be strings, one a sentence with spaces between its tokens; "
+                f"got {excerpt(repr(line))}"
+            )
+    return list(map(composed, lines))
+
+
+def _reference_sets(given: Any, size: int) -> list[list[str]]:
+    """A flat list is one set of references, or else all those of the only translation."""
+    sets = list(in_order(given, "references"))
+    if all(isinstance(x, str) for x in sets):
+        sets = [[x] for x in sets] if size == 1 else [sets]
+    return [_lines(x, "references") for x in sets]
+
+
 def _bleu_metric(
-    systems: Sequence[Sequence[str]],
-    references: Sequence[Sequence[str]],
-    tokenize: str,
-    lowercase: bool,
+    systems: Sequence[list[str]], references: Sequence[list[str]], tokenize: str, lowercase: bool
 ) -> "BLEU":
     from sacrebleu.metrics.bleu import BLEU
 
     sizes = [len(lines) for lines in (*systems, *references)]
     if not references or min(sizes) == 0 or min(sizes) != max(sizes):
-        raise InputError(f"BLEU needs equally many translations and references, got {sizes} lines")
-    return BLEU(lowercase, force=True, tokenize=tokenize, references=references)
+        raise InputError(
+            f"BLEU needs equally many translations and references, got {sizes[:8]} lines; "
+            "references[r] is a list with one string for each translation"
+        )
+    if tokenize not in BLEU.TOKENIZERS:
+        raise InputError(f"tokenize must be one of {', '.join(BLEU.TOKENIZERS)}; got {tokenize!r}")
+    # An empty reference beside others is a missing one: its length must not count as the closest.
+    rows: Any = [
+        [x if x.strip() or not "".join(row).strip() else None for x in row]
+        for row in zip(*references, strict=True)
+    ]
+    return BLEU(lowercase, force=True, tokenize=tokenize, references=list(zip(*rows, strict=True)))
 
 
 def bleu(
-    translations: Sequence[str],
-    references: Sequence[Sequence[str]],
+    translations: Sequence[str] | Text,
+    references: Sequence[Sequence[str] | Text] | Text,
     tokenize: str = "none",
     lowercase: bool = False,
 ) -> "BLEUScore":
-    """Corpus BLEU; its `.score` runs from 0 to 100. `references[r][k]` is for `translations[k]`."""
-    metric = _bleu_metric([translations], references, tokenize, lowercase)
-    return metric.corpus_score(translations, None)
+    """Corpus BLEU; its `.score` runs from 0 to 100. `references[r][k]` is for `translations[k]`.
+
+    A bare string is a sentence, and a flat list of references has one for each translation. An
+    empty reference counts only if the sentence has no other.
+    """
+    lines = _lines(translations, "translations")
+    sets = _reference_sets(references, len(lines))
+    score = _bleu_metric([lines], sets, tokenize, lowercase).corpus_score(lines, None)
+    if len(sets) == len(lines) > 1:
+        turned = [list(row) for row in zip(*sets, strict=True)]
+        other = _bleu_metric([lines], turned, tokenize, lowercase).corpus_score(lines, None)
+        if other.counts[1] > 1.1 * score.counts[1] + 1:
+            warn(
+                "the references seem to be a list for each translation; BLEU takes a list for "
+                "each set of references, so pass list(zip(*references))"
+            )
+    return score
 
 
 class Comparison(NamedTuple):
@@ -75,17 +121,19 @@ class Comparison(NamedTuple):
 
 
 def paired_bootstrap(
-    translations: Sequence[str],
-    baseline: Sequence[str],
-    references: Sequence[Sequence[str]],
+    translations: Sequence[str] | Text,
+    baseline: Sequence[str] | Text,
+    references: Sequence[Sequence[str] | Text] | Text,
     tokenize: str = "none",
     lowercase: bool = False,
 ) -> Comparison:
     """sacrebleu's test of whether two systems differ in BLEU, on 1,000 seeded resamples."""
     from sacrebleu.significance import PairedTest
 
-    metric = _bleu_metric([translations, baseline], references, tokenize, lowercase)
-    systems = [("baseline", baseline), ("system", translations)]
+    lines, others = _lines(translations, "translations"), _lines(baseline, "baseline")
+    sets = _reference_sets(references, len(lines))
+    metric = _bleu_metric([lines, others], sets, tokenize, lowercase)
+    systems = [("baseline", others), ("system", lines)]
     test = PairedTest(systems, {"BLEU": metric}, None, test_type="bs", n_samples=1000)
     results: Any = test()[1]
     theirs, ours = results["BLEU"]

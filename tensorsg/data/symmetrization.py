@@ -4,13 +4,13 @@ The result depends on the order in which links are tried. That order is the one 
 `atools`: by source word, then by target word, and the forward links before the reverse ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tensorsg.data.corpus import offsets_of
-from tensorsg.data.links import Links, is_member, link_keys, sorted_set
+from tensorsg.data.links import Links, as_gold, is_member, link_keys, sorted_set
 from tensorsg.data.text import InputError
 from tensorsg.jit import helper, kernel
 
@@ -34,13 +34,15 @@ class _Union(NamedTuple):
     target_aligned: NDArray[np.bool_]
 
 
-def symmetrize(forward: Links, reverse: Links, method: str = "grow-diag-final-and") -> Links:
+def symmetrize(forward: Any, reverse: Any, method: str = "grow-diag-final-and") -> Links:
     """Both alignments give the source index first, as fast_align and eflomal write them.
 
+    Each is `Links`, a list of (source, target) indices for each pair, or lines of `i-j` links.
     `method` is "intersect", "union", "grow-diag", "grow-diag-final" or "grow-diag-final-and".
     """
     if method not in (methods := ["intersect", "union", *_FREE_WORDS]):
         raise InputError(f"the method must be one of {', '.join(methods)}; got {method!r}")
+    forward, reverse = as_gold(forward, "forward").possible, as_gold(reverse, "reverse").possible
     if len(forward) != len(reverse):
         raise InputError(f"forward links for {len(forward)} pairs, but reverse for {len(reverse)}")
     blocks = [slice(first, first + _BLOCK) for first in range(0, len(forward) or 1, _BLOCK)]

@@ -7,33 +7,64 @@ from array import array
 import numpy as np
 
 from tensorsg.data.corpus import Vocabulary
-from tensorsg.data.text import PathLike, excerpt, line_error, open_output, read_lines, tokens
-from tensorsg.decoding.language_model import MARKERS, LanguageModel, Ngrams
+from tensorsg.data.fields import real, relative
+from tensorsg.data.text import PathLike, excerpt, line_error, open_output, read_lines, tokens, warn
+from tensorsg.decoding.language_model import BEGIN, END, MARKERS, UNKNOWN, LanguageModel, Ngrams
+from tensorsg.grammar.trie import Array
 
 _LN_10 = math.log(10)
 _NEVER = -100.0  # KenLM's log10 probability for a missing <unk>; it also stands for -inf
 _COUNT = re.compile(r"ngram ([0-9]{1,9}) ?= ?([0-9]{1,18})")
 _HIGHEST_ORDER = 32
 """The work of indexing a model grows with the square of its order, even if it lists nothing."""
+_HEADING = re.compile(r"\\([0-9]{1,9})-grams:?")
+_ROUNDING = 1e-4
+"""A log probability no higher than this is 0, and deserves no warning."""
+_UPPER_UNKNOWN = "<UNK>"
+_COMPILE = "convert it with IRSTLM's `compile-lm --text=yes`"
+_BINARIES = {
+    b"mmap lm http://kheafield.com/code": (
+        "a KenLM binary model, not ARPA text; give the ARPA file that it was built from"
+    ),
+    b"SRILM_BINARY_NGRAM": "an SRILM binary model; convert it with `ngram -write-lm`",
+    b"blmt": f"an IRSTLM binary model; {_COMPILE}",
+    b"Qblmt": "a quantised IRSTLM binary model; give the ARPA file that it was built from",
+    b"Trie Language Model": "a CMU Sphinx binary model; convert it with `sphinx_lm_convert`",
+}
+_RELATIVES = {
+    "iARPA": f"IRSTLM's iARPA, whose numbers are not those of ARPA; {_COMPILE}",
+    "qARPA": "IRSTLM's quantised qARPA; give the ARPA file that it was built from",
+    "(?i:LM(?:INTERPOLATION|MACRO|CLASS)) [0-9]": (
+        "IRSTLM's description of an interpolated, macro or class model; give one ARPA file"
+    ),
+    "nGrAm|NgRaM": "IRSTLM's table of n-gram counts; estimate a model from it with `tlm`",
+}
 
 
 class _Reader:
-    """Takes a file's lines one at a time, and raises ValueError at the first that is wrong."""
+    """Takes a file's lines one at a time, and raises ValueError at the first that is wrong.
+
+    What KenLM or SRILM would let pass with a complaint is noted in `doubts`, once for each kind.
+    """
 
     def __init__(self) -> None:
         self.numbers = {word: k for k, word in enumerate(MARKERS)}
+        self.spellings: list[str] = []
         self.orders: list[Ngrams] = []
         self.started = self.finished = False
+        self.doubts: dict[str, tuple[int, str]] = {}
         self._sizes: list[int] = []
         self._order = 0
         self._words, self._values, self._lines = array("i"), array("d"), array("q")
         self.line = 0
 
     def take(self, fields: list[str]) -> None:
-        if not self.started:  # anything may come before \data\
+        if not self.started:  # anything may come before \data\, and after \end\
+            if what := relative(" ".join(fields), _RELATIVES):
+                raise ValueError(what)
             self.started = fields == ["\\data\\"]
-        elif self.finished:
-            raise ValueError("there is text after \\end\\")
+        elif self.finished or fields[0].startswith("##"):
+            return
         elif fields[0].startswith("\\"):
             self._section(" ".join(fields))
         elif self._order:
@@ -53,62 +84,90 @@ class _Reader:
                 f"expected a log probability, {n} word(s) and perhaps a back-off weight; "
                 f"got {excerpt(' '.join(fields))}"
             )
-        log_prob, backoff = _number(fields[0]), _number(fields[-1]) if len(fields) > n + 1 else 0
-        if log_prob > 0:
-            raise ValueError(f"the log probability {log_prob} is above 0")
+        self._values.extend((_number(fields[0]), _number(fields[-1]) if len(fields) > n + 1 else 0))
         if n == 1:
             self.numbers.setdefault(fields[1], len(self.numbers))
         try:
             self._words.extend([self.numbers[word] for word in fields[1 : n + 1]])
         except KeyError as error:
             raise ValueError(f"the word {excerpt(error.args[0])} has no unigram") from None
-        self._values.extend((log_prob, backoff))
         self._lines.append(self.line)
 
     def _section(self, heading: str) -> None:
-        n = self._order
-        expected = "\\end\\" if n and n == len(self._sizes) else f"\\{n + 1}-grams:"
-        if not self._sizes:
+        """The section of an order that has no n-grams may be left out."""
+        n, top = self._order, len(self._sizes)
+        if not top:
             raise ValueError("expected 'ngram 1=COUNT'")
-        if heading != expected:
+        found = _HEADING.fullmatch(heading)
+        self.finished = heading == "\\end\\"
+        following = int(found[1]) if found else 0
+        if self.finished and n:
+            following = top + 1
+        if not n < following <= top + self.finished or any(self._sizes[n : following - 1]):
+            expected = "\\end\\" if n == top else f"\\{n + 1}-grams:"
             raise ValueError(f"expected {expected}, got {excerpt(heading)}")
-        if n:
-            self._close_order()
-        self._order, self.finished = n + 1, heading == "\\end\\"
+        for order in range(max(n, 1), following):
+            self._close(order)
+        self._order = following
 
-    def _close_order(self) -> None:
-        n, size = self._order, self._sizes[self._order - 1]
-        words = np.array(self._words, np.int32).reshape(-1, n)
-        values = np.array(self._values).reshape(-1, 2)
+    def _close(self, n: int) -> None:
+        words, size = np.array(self._words, np.int32).reshape(-1, n), self._sizes[n - 1]
+        values, lines = np.array(self._values).reshape(-1, 2), np.array(self._lines)
+        self._words, self._values, self._lines = array("i"), array("d"), array("q")
         if len(words) != size:
-            raise ValueError(f"the header promises {size} {n}-grams, but {len(words)} end here")
+            fault = f"the header promises {size} {n}-grams, but {len(words)} end here"
+            self.doubts.setdefault("count", (self.line, f"{fault}; was the file edited?"))
+        if len(positive := lines[values[:, 0] > _ROUNDING]):
+            if n == 1 and 2 * len(positive) > len(lines):
+                self.line = positive[0]
+                raise ValueError("most unigrams are above 0, so these are not log probabilities")
+            fault = "log probabilities above 0, as here, are read as 0; estimate the model again"
+            self.doubts.setdefault("positive", (positive[0], fault))
+        values[:, 0] = np.minimum(values[:, 0], 0)
         order = np.lexsort(words.T)
-        if len(repeats := order[1:][(np.diff(words[order], axis=0) == 0).all(1)]):
-            self.line = self._lines[repeats.min()]
-            raise ValueError(f"this {n}-gram is listed twice")
-        for k, marker in enumerate(MARKERS if n == 1 else ()):
-            if k not in words:
-                if marker != "<unk>":
-                    raise ValueError(f"the unigrams that end here lack {marker}")
-                words, values = np.insert(words, 0, k, 0), np.insert(values, 0, [_NEVER, 0], 0)
+        is_repeated = (np.diff(words[order], axis=0) == 0).all(1)
+        if is_repeated.any():
+            fault = f"this {n}-gram is listed twice, and its last line counts; remove the other"
+            self.doubts.setdefault("repeat", (lines[order[1:][is_repeated].min()], fault))
+            words, values = (np.delete(x, order[:-1][is_repeated], 0) for x in (words, values))
+        if n == 1:
+            words, values = self._with_markers(words, values)
         log_probs, backoffs = (values.T * _LN_10).astype(np.float32, order="C")
         self.orders.append(Ngrams(words, log_probs, backoffs))
-        self._words, self._values, self._lines = array("i"), array("d"), array("q")
+
+    def _with_markers(self, words: Array, values: Array) -> tuple[Array, Array]:
+        """<UNK> is <unk>, unless both have a unigram."""
+        if not len(words):
+            raise ValueError("the model has no unigrams")
+        if UNKNOWN not in words and _UPPER_UNKNOWN in self.numbers:
+            upper = self.numbers.pop(_UPPER_UNKNOWN)
+            words = np.where(words == upper, UNKNOWN, words - (words > upper))
+        self.spellings = list(self.numbers)
+        self.numbers = {_UPPER_UNKNOWN: UNKNOWN} | {x: k for k, x in enumerate(self.spellings)}
+        for marker in (UNKNOWN, BEGIN, END):
+            if marker not in words:
+                log_prob = values[words[:, 0] == UNKNOWN][0, 0] if marker == END else _NEVER
+                words, values = (
+                    np.insert(words, 0, marker, 0),
+                    np.insert(values, 0, [log_prob, 0], 0),
+                )
+                if marker != UNKNOWN:
+                    fault = f"the unigrams that end here lack {MARKERS[marker]}, so the edges of "
+                    fault += "a sentence are scored badly; estimate the model with <s> and </s>"
+                    self.doubts.setdefault("marker", (self.line, fault))
+        return words, values
 
 
 def _number(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not value < -_NEVER:
+    if not (value := real(text)) < -_NEVER:
         raise ValueError(f"{excerpt(text)} is not a logarithm")
     return value if value > -1e30 else _NEVER
 
 
 def read_arpa(path: PathLike, encoding: str | None = None) -> LanguageModel:
+    """A model as KenLM, SRILM or IRSTLM writes it. Their binary forms are refused by name."""
     reader = _Reader()
-    for reader.line, line in enumerate(read_lines(path, encoding), 1):
+    for reader.line, line in enumerate(read_lines(path, encoding, _BINARIES), 1):
         if fields := tokens(line):
             try:
                 reader.take(fields)
@@ -119,7 +178,9 @@ def read_arpa(path: PathLike, encoding: str | None = None) -> LanguageModel:
             "ends before \\end\\" if reader.started else "has no \\data\\, so it is not ARPA text"
         )
         raise line_error(path, max(reader.line, 1), f"the file {fault}")
-    return LanguageModel(Vocabulary(reader.numbers), reader.orders)
+    for doubt in reader.doubts.values():
+        warn(str(line_error(path, *doubt)))
+    return LanguageModel(Vocabulary(reader.spellings), reader.orders)
 
 
 def write_arpa(model: LanguageModel, path: PathLike | None) -> None:

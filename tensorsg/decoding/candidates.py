@@ -17,7 +17,7 @@ class Translation(NamedTuple):
     features: dict[str, float]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Candidates:
     """Sentence `k`'s translations are the rows from `offsets[k]` to `offsets[k + 1]`, best first.
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.data.text import InputError
 from tensorsg.decoding import cube, kbest
@@ -59,13 +60,13 @@ class Decoder:
         self.config = config or SearchConfig()
         self.feature_names = (*parser.feature_names, *own)
 
-    def decode(self, source: Text, weights: Mapping[str, float], k: int = 1) -> Candidates:
+    def decode(self, source: Sentences, weights: Mapping[str, float], k: int = 1) -> Candidates:
         """Up to `k` distinct translations of each sentence; none if it has no derivation."""
         return self.prepare(source).decode(weights, k)
 
-    def prepare(self, source: Text) -> "Prepared":
+    def prepare(self, source: Sentences) -> "Prepared":
         """Do the work that does not depend on the weights, to decode the same text many times."""
-        return Prepared(self, source)
+        return Prepared(self, as_text(source))
 
 
 class Prepared:

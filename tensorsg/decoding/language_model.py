@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorsg.data.corpus import Text, Vocabulary
-from tensorsg.data.text import InputError
+from tensorsg.data.arguments import Sentences, as_text
+from tensorsg.data.corpus import Vocabulary
+from tensorsg.data.text import InputError, tokens
 from tensorsg.decoding.ngrams import NGRAM, Table, score_words
+from tensorsg.grammar.entities import escape
 from tensorsg.grammar.trie import ROOT, Array, Strings, Trie
 
 MARKERS = ("<unk>", "<s>", "</s>")
@@ -60,20 +62,25 @@ class LanguageModel:
         return len(self.orders)
 
     def lookup(self, words: Iterable[str]) -> NDArray[np.int32]:
-        """The model's number for each word of a text."""
-        return np.maximum(self.vocabulary.lookup(_escaped(words)), UNKNOWN)
+        """The model's number for each word of a text. It may know `[` as Moses's `&#91;`."""
+        spellings = _escaped(tokens(words) if isinstance(words, str) else words)
+        numbers = self.vocabulary.lookup(spellings)
+        unknown = np.flatnonzero(numbers < 0)
+        numbers[unknown] = self.vocabulary.lookup([escape(spellings[k]) for k in unknown])
+        return np.maximum(numbers, UNKNOWN)
 
-    def log_probs(self, text: Text) -> NDArray[np.float64]:
+    def log_probs(self, text: Sentences) -> NDArray[np.float64]:
         """The natural log probability of each sentence, its end included."""
         words, log_probs = self._scored(text)
         return words.reduce(np.add, log_probs)
 
-    def perplexity(self, text: Text, unknown: bool = True) -> float:
+    def perplexity(self, text: Sentences, unknown: bool = True) -> float:
         """Per word and sentence end; without `unknown`, over those in the vocabulary."""
         words, log_probs = self._scored(text)
         return float(np.exp(-log_probs[unknown | (words.symbols != UNKNOWN)].mean()))
 
-    def _scored(self, text: Text) -> tuple[Strings, Array]:
+    def _scored(self, sentences: Sentences) -> tuple[Strings, Array]:
+        text = as_text(sentences)
         ids = np.insert(self.lookup(text.vocabulary.words)[text.ids], text.offsets[1:], END)
         words = Strings(ids, text.offsets + np.arange(len(text) + 1))
         log_probs = np.empty(len(ids))
@@ -151,25 +158,26 @@ def _discounts(counts: Array) -> Array:
     return np.array(_FALLBACK_DISCOUNTS)
 
 
-def kneser_ney(text: Text, order: int = 4) -> LanguageModel:
+def kneser_ney(text: Sentences, order: int = 4) -> LanguageModel:
     """Interpolated modified Kneser-Ney (Chen and Goodman 1998), unpruned, as in KenLM's lmplz."""
+    text = as_text(text)
     if order < 1 or not len(text):
         raise InputError("a language model needs an order of at least 1, and at least one sentence")
     present, ids = np.unique(text.ids, return_inverse=True)
     vocabulary = Vocabulary([*MARKERS, *_escaped(text.vocabulary.words[k] for k in present)])
     edges = np.stack([text.offsets[:-1], text.offsets[1:]], 1).ravel()
-    tokens = np.insert(ids + len(MARKERS), edges, np.tile([BEGIN, END], len(text))).astype(np.int32)
+    stream = np.insert(ids + len(MARKERS), edges, np.tile([BEGIN, END], len(text))).astype(np.int32)
 
     # Each order's n-grams, and the numbers of their contexts and suffixes in the order below.
     size = len(vocabulary)
     words = [np.arange(size, dtype=np.int32)[:, None]]
     contexts, suffixes = [np.zeros(size, np.int64)], [np.zeros(size, np.int64)]
-    counts = [np.bincount(tokens[tokens != BEGIN], minlength=size)]
-    ends, ending_at = np.arange(len(tokens)), tokens.astype(np.int64)
+    counts = [np.bincount(stream[stream != BEGIN], minlength=size)]
+    ends, ending_at = np.arange(len(stream)), stream.astype(np.int64)
     for _ in range(1, order):
-        ends = ends[tokens[ends] != END] + 1
+        ends = ends[stream[ends] != END] + 1
         keys, first, which, raw = np.unique(
-            ending_at[ends - 1] * size + tokens[ends], True, True, True
+            ending_at[ends - 1] * size + stream[ends], True, True, True
         )
         contexts.append(keys // size)
         suffixes.append(ending_at[ends[first]])
@@ -177,7 +185,7 @@ def kneser_ney(text: Text, order: int = 4) -> LanguageModel:
         # Below the top order, count the distinct words before; nothing comes before <s>.
         preceded = np.bincount(suffixes[-1], minlength=len(counts[-1]))
         counts[-1] = np.where(words[-1][:, 0] == BEGIN, counts[-1], preceded)
-        words.append(np.column_stack([words[-1][contexts[-1]], tokens[ends[first]]]))
+        words.append(np.column_stack([words[-1][contexts[-1]], stream[ends[first]]]))
         counts.append(raw)
 
     probs, backoffs = [np.array([1 / (size - 1)])], []

@@ -1,25 +1,38 @@
 """Lattices from other decoders: Moses's search graphs, and the Python lattice format (PLF)."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tensorsg.data.corpus import Text
+from tensorsg.data.fields import real, relative
 from tensorsg.data.text import PathLike, excerpt, line_error, read_lines, tokens
 from tensorsg.decoding.phrase_lattice import PhraseLattice
-from tensorsg.grammar.moses import unescape
+from tensorsg.grammar.entities import unescape
 
-_PLF_TOKEN = re.compile(r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|[^\s(),'"]+|\S""")
+_STRING = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
+_PLF_TOKEN = re.compile(rf"""{_STRING}|[^\s(),{{}}'"]+|\S""")
+_NAMED_SCORE = re.compile(rf"({_STRING}) : ?([^ ]++) ?")
+_SEGMENT = re.compile(r"\s*+<seg\b[^>]*+>(.*)</seg>\s*+")
+_CDEC_SCORE = re.compile(r"^LatticeCost_(?=[0-9]++$)")  # cdec's name for a score with none
+_MOST_NAMES = 1000
 _PLF_DEPTH = 3  # a lattice, its nodes, their edges
 _EPSILON = "*EPS*"
 _NO_SPAN = (-1, -1)
-_DISTANCE = re.compile(r"[0-9]{1,9}")
+_DISTANCE = re.compile(r"([0-9]{1,9})(?:\.0*)?")
 _LARGEST_SCORE = 1e100  # so that no path's sum overflows
 _OLD_COSTS = re.compile(r" ?, pC=\S+, c=\S+$")  # early releases of Moses write these after `out`
+_RELATIVES = {
+    r"VERSION=|UTTERANCE=|N=[0-9]+\s+L=": "HTK's standard lattice format (SLF), which is not read",
+    r'\{\s*"(?:rules|edges)"': "cdec's JSON hypergraph, which is not read",
+    r"# target \|\|\|": "Moses's hypergraph, which is not read",
+    r"[0-9]+ [0-9]+(?:->[0-9]+)? .*\[total=": "a graph of Moses's chart decoder, which is not read",
+    r"[0-9]+ (?:hyp=0 stack=0)": "Moses's search graph; read it with read_search_graphs",
+    r"[0-9]+\s+[0-9]+\s+[^\s=]+(?:\s|$)": "OpenFst's or Kaldi's text, which is not read",
+}
 
 
 class _Edge(NamedTuple):
@@ -27,33 +40,37 @@ class _Edge(NamedTuple):
     end: int
     span: tuple[int, int]
     words: Sequence[str]
-    scores: Sequence[float]
+    scores: Mapping[str, float]
 
 
 def _lattice(edges: Sequence[_Edge]) -> PhraseLattice:
-    size = len(edges[0].scores) if edges else 1
     starts, ends, spans, words, scores = zip(*edges, strict=True) if edges else [()] * 5
+    names = tuple(dict.fromkeys(name for own in scores for name in own)) or ("Score0",)
+    if len(names) > _MOST_NAMES:
+        raise ValueError(f"a lattice may have at most {_MOST_NAMES} feature names")
+    features = [[own.get(name, 0.0) for name in names] for own in scores]
     return PhraseLattice(
         np.array(starts, np.int64),
         np.array(ends, np.int64),
         np.array(spans, np.int64).reshape(-1, 2),
         Text.from_sentences(words),
-        tuple(f"Score{k}" for k in range(size)),
-        np.array(scores, np.float64).reshape(-1, size),
+        names,
+        np.array(features, np.float64).reshape(-1, len(names)),
     )
 
 
 def _number(text: str) -> float:
-    with suppress(ValueError):
-        if abs(value := float(text)) < _LARGEST_SCORE:
-            return value
-    raise ValueError(f"a score must be a finite number, not {excerpt(text)}")
+    if not abs(value := real(text)) < _LARGEST_SCORE:
+        raise ValueError(f"a score must be a finite number, not {excerpt(text)}")
+    return value
 
 
 def _nested(line: str) -> list[Any]:
     """The tuples of a line as lists, whose leaves are its tokens."""
     stack: list[list[Any]] = [[]]
     for token in map(re.Match.group, _PLF_TOKEN.finditer(line)):
+        if token == "|||" and len(stack) == 1 and stack[0]:  # cdec's references follow
+            break
         if token == "(" and len(stack) <= _PLF_DEPTH:
             stack[-1].append([])
             stack.append(stack[-1][-1])
@@ -68,23 +85,40 @@ def _nested(line: str) -> list[Any]:
     return stack[0][0] if stack[0] else []
 
 
+def _string(token: str) -> str:
+    if token[0] not in "'\"":
+        raise ValueError(f"{excerpt(token)} needs quotation marks")
+    return re.sub(r"\\(.)", r"\1", token[1:-1])
+
+
+def _plf_scores(fields: list[str]) -> dict[str, float]:
+    """Numbers and then Moses's name=value, or else cdec's {'name': value}."""
+    if fields[:1] == ["{"]:
+        rest = " ".join(fields[1:-1])
+        named = [*_NAMED_SCORE.finditer(rest)]
+        if fields[-1] != "}" or sum(len(x[0]) for x in named) != len(rest):
+            raise ValueError(f"expected {{'name': value}}, got {excerpt(' '.join(fields))}")
+        return {_CDEC_SCORE.sub("Score", _string(x[1])): _number(x[2]) for x in named}
+    pairs = (x.rpartition("=") for x in fields)
+    return {name or f"Score{k}": _number(value) for k, (name, _, value) in enumerate(pairs)}
+
+
 def _plf_edges(line: str) -> list[_Edge]:
-    nodes, edges = _nested(line), list[_Edge]()
+    segment = _SEGMENT.fullmatch(line)
+    nodes, edges = _nested(segment[1] if segment else line), list[_Edge]()
     for start, node in enumerate(nodes):
         for edge in node:
-            if len(edge) < 3 or edge[0][0] not in "'\"":
+            if len(edge) < 2:
                 raise ValueError(f"an edge of node {start} is {excerpt(', '.join(edge))}")
-            word, *scores, distance = edge
-            if not _DISTANCE.fullmatch(distance) or not 0 < int(distance) <= len(nodes) - start:
+            word, found = _string(edge[0]), _DISTANCE.fullmatch(edge[-1])
+            if not found or not 0 < int(found[1]) <= len(nodes) - start:
                 raise ValueError(
-                    f"the distance {excerpt(distance)} from node {start} leads to no later node"
+                    f"the distance {excerpt(edge[-1])} from node {start} leads to no later node"
+                    + ("" if found else " (a confusion network needs a distance of 1 on each edge)")
                 )
-            if edges and len(scores) != len(edges[0].scores):
-                raise ValueError("all edges must have equally many scores")
-            words = [] if word[1:-1] == _EPSILON else tokens(re.sub(r"\\(.)", r"\1", word[1:-1]))
-            edges.append(
-                _Edge(start, start + int(distance), _NO_SPAN, words, [*map(_number, scores)])
-            )
+            words = [] if word == _EPSILON else tokens(word)
+            scores = _plf_scores(edge[1:-1])
+            edges.append(_Edge(start, start + int(found[1]), _NO_SPAN, words, scores))
     reached = {0}
     for found in edges:
         if found.start in reached:
@@ -95,13 +129,16 @@ def _plf_edges(line: str) -> list[_Edge]:
 
 
 def read_plf(path: PathLike, encoding: str | None = None) -> Iterator[PhraseLattice]:
-    """A lattice for each line. Scores stay as they are written, and spans are (-1, -1)."""
+    """A lattice for each line. Scores stay as they are written, and spans are (-1, -1).
+
+    A score with no name is Score0, Score1 and so on. One that an edge lacks is 0.
+    """
     for number, line in enumerate(read_lines(path, encoding), 1):
         try:
             yield _lattice(_plf_edges(line))
         except ValueError as error:
             fault = f"{error}; PLF is like ((('word', 0.5, 1),),)"
-            raise line_error(path, number, fault) from None
+            raise line_error(path, number, relative(line, _RELATIVES) or fault) from None
 
 
 class _Hypothesis(NamedTuple):
@@ -137,12 +174,13 @@ def _hypotheses(path: PathLike, encoding: str | None) -> Iterator[_Hypothesis]:
                     raise ValueError
                 words = _phrase(" ".join(parts[cut:]).removeprefix("out="), "scores" in fields)
                 score = _number(fields["transition"])
-                edge = _Edge(int(fields["back"]), node, (first, last + 1), words, [score])
+                edge = _Edge(int(fields["back"]), node, (first, last + 1), words, {"Score0": score})
             is_continued = fields.get("forward", "-1") != "-1"
             yield _Hypothesis(number, int(parts[0]), stack, edge, is_continued)
         except (KeyError, ValueError):
             fault = "expected 'N hyp= stack= back= transition= covered=i-j out=', as -osg writes"
-            raise line_error(path, number, f"{fault}; got {excerpt(line)}") from None
+            fault = relative(line, _RELATIVES) or f"{fault}; got {excerpt(line)}"
+            raise line_error(path, number, fault) from None
 
 
 def _graph(path: PathLike, rows: list[_Hypothesis]) -> PhraseLattice:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Text, Vocabulary
 from tensorsg.data.text import InputError
 from tensorsg.decoding.candidates import Candidates
@@ -13,6 +14,7 @@ from tensorsg.decoding.language_model import LanguageModel
 from tensorsg.decoding.ngrams import score_words
 from tensorsg.decoding.phrase_lattice import PhraseLattice, as_candidates
 from tensorsg.decoding.stacks import MAX_DISTORTION, Options, Search, search_graph
+from tensorsg.grammar.entities import unescape
 from tensorsg.grammar.parser import renumber, weight_vector
 from tensorsg.grammar.phrase_table import REORDERING, find, substrings
 from tensorsg.grammar.rules import Grammar
@@ -63,11 +65,11 @@ class PhraseDecoder:
         self.groups = self.sources.add(table.source)
         self.longest = int(table.source.lengths.max(initial=1))
 
-    def prepare(self, text: Text) -> "PhraseOptions":
+    def prepare(self, text: Sentences) -> "PhraseOptions":
         """The work that does not depend on the weights."""
-        return PhraseOptions(self, text)
+        return PhraseOptions(self, as_text(text))
 
-    def decode(self, text: Text, weights: Mapping[str, float], k: int = 1) -> Candidates:
+    def decode(self, text: Sentences, weights: Mapping[str, float], k: int = 1) -> Candidates:
         return self.prepare(text).decode(weights, k)
 
 
@@ -113,7 +115,11 @@ class PhraseOptions:
     def _matches(self) -> Array:
         """The trie node of the source phrase at each [token, length - 1]; 0 if there is none."""
         text, decoder = self.text, self.decoder
-        known = Text(renumber(text, decoder.table.source_words), text.offsets, text.vocabulary)
+        ids = renumber(text, decoder.table.source_words)
+        # Text from Moses's tokeniser has &#91; where a table that was read has [.
+        plain = [unescape(text.vocabulary.words[k]) for k in text.ids[ids < 0]]
+        ids[ids < 0] = decoder.table.source_words.lookup(plain)
+        known = Text(ids, text.offsets, text.vocabulary)
         room = np.repeat(text.offsets[1:], text.lengths) - np.arange(len(text.ids))
         matches = np.zeros((len(room), min(decoder.longest, room.max(initial=1))), np.int64)
         starts = np.arange(len(room))

@@ -19,7 +19,7 @@ _SPARE_PATHS = 50
 _START = torch.zeros(1, dtype=torch.int64)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class PhraseLattice:
     """Edge `e` leads from node `starts[e]` to node `ends[e]`, and translates the source words
     `range(*spans[e])` as `target[e]`. Paths lead from node 0 to the highest node."""

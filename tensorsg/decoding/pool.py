@@ -61,7 +61,9 @@ def bleu_statistics(
     matched = np.zeros((len(text), ORDER))
     words = np.array(text.ids), np.array(text.offsets)
     _clipped_matches(words, (joined.symbols, joined.offsets), choices, matched)
-    lengths = np.sort(joined.lengths[choices], 1)  # of two that are as close, the shorter counts
+    lengths = joined.lengths[choices]
+    lengths = np.where(lengths, lengths, lengths.max(1, keepdims=True))  # an empty one is missing
+    lengths.sort(1)  # of two that are as close, the shorter counts
     closest = lengths[np.arange(len(text)), abs(lengths - text.lengths[:, None]).argmin(1)]
     totals = np.maximum(text.lengths[:, None] - np.arange(ORDER), 0)
     return np.column_stack([matched, totals, closest])

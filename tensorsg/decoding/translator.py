@@ -1,13 +1,14 @@
 """A whole translation system, as `tensorsg train` saves it and `tensorsg translate` loads it."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
+from tensorsg.data.arguments import Sentences, as_sentences
 from tensorsg.data.corpus import Text
-from tensorsg.data.saved import load_model, save_model
-from tensorsg.data.text import InputError, PathLike
+from tensorsg.data.saved import load_model, save_model, unpacking
+from tensorsg.data.text import PathLike
 from tensorsg.decoding.candidates import Translation
 from tensorsg.decoding.decoder import Decoder, SearchConfig
 from tensorsg.decoding.language_model import LanguageModel
@@ -36,16 +37,14 @@ class Translator:
     def decoder(self) -> Decoder:
         return Decoder(Parser(self.grammar, self.parsing), self.language_model, self.search)
 
-    def translate(
-        self, sentences: Iterable[Sequence[str]], k: int = 1
-    ) -> Iterator[list[Translation]]:
-        """Up to `k` distinct translations of each list of tokens, best first.
+    def translate(self, sentences: Sentences, k: int = 1) -> Iterator[list[Translation]]:
+        """Up to `k` distinct translations of each line or list of tokens, best first.
 
         A sentence has none if the grammar cannot derive it, which glue and pass-through rule out.
         """
         batch: list[Sequence[str]] = []
         size = 0
-        for words in sentences:
+        for words in as_sentences(sentences):
             batch.append(words)
             size += len(words) + 1
             if size >= _WORDS_AT_ONCE:
@@ -95,7 +94,7 @@ class Translator:
         def saved(part: str) -> tuple[Any, Any]:
             return config[part], {k.removeprefix(f"{part}."): x for k, x in arrays.items()}
 
-        try:
+        with unpacking(directory):
             return cls(
                 Grammar.from_saved(*saved("grammar")),
                 LanguageModel.from_saved(*saved("language_model")),
@@ -104,8 +103,6 @@ class Translator:
                 SearchConfig(**config["search"]),
                 config["notes"],
             )
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"the model in {directory} is damaged: {error!r}") from None
 
 
 def _joined(pieces: list[Translation]) -> Translation:

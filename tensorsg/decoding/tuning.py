@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from tensorsg.data.arguments import Sentences, as_text, in_order
 from tensorsg.data.corpus import Text
 from tensorsg.data.metrics import bleu
 from tensorsg.data.text import InputError
@@ -51,7 +52,7 @@ class Tuned(NamedTuple):
 
 def tune(
     decode: Decode,
-    references: Sequence[Text],
+    references: Sequence[Sentences] | Text,
     weights: Mapping[str, float],
     config: TuningConfig | None = None,
     report: Callable[[str], None] | None = None,
@@ -63,19 +64,22 @@ def tune(
     """
     config = config or TuningConfig()
     generator = np.random.default_rng(config.seed)
-    lines = [[" ".join(x.sentence(k)) for k in range(len(x))] for x in references]
+    sets = (
+        [references] if isinstance(references, Text) else list(in_order(references, "references"))
+    )
+    texts = [as_text(x) for x in ([sets] if all(isinstance(x, str) for x in sets) else sets)]
     pool, tried, settled = None, [], False
     for number in range(config.rounds + 1):
         is_last = number == config.rounds
         candidates = decode(weights, 1 if is_last else config.k_best)
-        tried.append(Tuned(dict(weights), bleu(candidates.best(), lines).score))
+        tried.append(Tuned(dict(weights), bleu(candidates.best(), texts).score))
         if report:
             empty = candidates.best().count("")
             remark = f"; {empty} sentence(s) got no words" if empty else ""
             report(f"tuning round {number}: dev BLEU {tried[-1].bleu:.2f}{remark}")
         if is_last:
             break
-        found, known = Pool.from_candidates(candidates, references), len(pool or ())
+        found, known = Pool.from_candidates(candidates, texts), len(pool or ())
         pool = pool.merge(found) if pool else found
         novelty = max(len(pool) - known, 0) / len(found)
         if settled and not novelty:

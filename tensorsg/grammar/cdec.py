@@ -1,4 +1,4 @@
-"""cdec's grammar text: `[X] ||| [X,1] no [X,2] ||| [X,2] of [X,1] ||| name=value ...`.
+"""cdec's weights, and its rules: `[X] ||| [X,1] no [X,2] ||| [X,2] of [X,1] ||| name=value ...`.
 
 A word that looks like a nonterminal or that holds a separator is written after a backslash.
 """
@@ -7,90 +7,166 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from tensorsg.data.text import PathLike, excerpt, line_error, open_output, read_lines, tokens
+from tensorsg.data.fields import real, relative
+from tensorsg.data.text import (
+    PathLike,
+    composed,
+    excerpt,
+    line_error,
+    open_output,
+    read_lines,
+    tokens,
+)
 from tensorsg.grammar.rules import Grammar, GrammarBuilder, Nonterminal, Rule
 
 _SEPARATOR = "|||"
 _RESERVED = re.compile(r"\\*+(\[.+\]|.*\|\|\|.*)", re.DOTALL)
-_NONTERMINAL = re.compile(r"\[([^\[\],]+)(?:,([0-9]{1,9}))?\]")
-_NUMBER = re.compile(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_LHS = re.compile(r"[ \t]*+\[([^\[\], \t\r]++)\][ \t]*+\|\|\|")
+_BARS = re.compile(r"(?<![^ \t])\|\|\|(?![^ \t\r])")
+_NONTERMINAL = re.compile(r"\[([^\[\],]++)(?:,([1-9][0-9]?|(?<=[A-Z],)0))?\]")
+_LINK = re.compile(r"\[([1-9][0-9]?)\]")
+_RELATIVES = {
+    r"\([^ ()]++ [^|]*+\|\|\|": "a tree-to-string rule, which is not read",
+    r"[^|]*\] \|\|\| [^|]*\] \|\|\| [0-9]": (
+        "a hierarchical rule table of Moses; convert it with cdec's moses-scfg-to-cdec.pl"
+    ),
+    r"[^|\[]++\|\|\|[^|]*+\|\|\|(?: [0-9][0-9.e-]*+){2,}+ *+(?:\||$)": (
+        "a Moses phrase table; give it to `tensorsg train phrase` as phrase_table"
+    ),
+    r"[^|\[]++\|\|\|[^|]*+\|\|\| [^ =|]++=": (
+        "a rule of cdec's lexical models, with no left-hand side; put '[X] ||| ' before it"
+    ),
+}
+_WEIGHT = re.compile(r"(\S+?)(?:[ \t]*+=[ \t]*+|[ \t]++)([^\s=]++)")
+_WEIGHT_RELATIVES = {r"\[(?:feature|weight|input-factors)\]": "a moses.ini, not cdec's weights"}
+_BINARY_WEIGHTS = {b"_PHWf": "cdec's binary weights, which hold no names; give them as text"}
 
 
 def read_grammar(path: PathLike, encoding: str | None = None) -> Grammar:
-    """Read one rule a line. Blank lines, comments after `#` and a field of links are skipped."""
-    builder = GrammarBuilder()
+    """Read one rule a line. Blank lines, comments after `#`, links and trees are skipped."""
+    builder, coarse = GrammarBuilder(), None
     for number, line in enumerate(read_lines(path, encoding), 1):
-        words = tokens(line)
-        if words and not words[0].startswith("#"):
+        if line.strip(" \t\r")[:1] not in ("", "#"):
             try:
-                builder.add(_parse_rule(words))
+                rule = _parse_rule(line)
+                if line[0] not in " \t":
+                    coarse = rule
+                elif coarse and _shape(coarse) == _shape(rule):
+                    raise ValueError(
+                        "an indented rule refines the one above, as in a coarse-to-fine grammar, "
+                        "which is not read; keep one level, without indentation"
+                    )
+                builder.add(rule)
             except ValueError as error:
                 raise line_error(path, number, str(error)) from None
     return builder.finish()
 
 
-def _parse_rule(words: list[str]) -> Rule:
-    cuts = [-1, *(k for k, word in enumerate(words) if word == _SEPARATOR), len(words)]
-    fields = [words[cuts[k] + 1 : cuts[k + 1]] for k in range(len(cuts) - 1)]
-    if not 3 <= len(fields) <= 5:
+def _shape(rule: Rule) -> list[list[str | int]]:
+    return [[x if isinstance(x, str) else x.link for x in side] for side in rule[1:3]]
+
+
+def _parse_rule(line: str) -> Rule:
+    lhs = _LHS.match(line)
+    fields = _BARS.split(line[lhs.end() :], 2) if lhs else []
+    if not lhs or len(fields) < 2:
         raise ValueError(
-            "expected '[X] ||| source ||| target ||| features', with spaces round each '|||'; "
-            f"got {excerpt(' '.join(words))}"
+            relative(line, _RELATIVES)
+            or "expected '[X] ||| source ||| target ||| features', with a left-hand side like [X] "
+            f"and spaces round each '|||'; got {excerpt(line)}"
         )
-    lhs = _NONTERMINAL.fullmatch(" ".join(fields[0]))
-    if not lhs or lhs[2] or len(fields[0]) > 1:
-        raise ValueError(f"the left-hand side must be like [X], not {excerpt(' '.join(fields[0]))}")
-    if not fields[1]:
-        raise ValueError("the source side is empty, and such a rule cannot be parsed")
-    source = _parse_side(fields[1], None)
+    if len(fields) == 2:  # a word may hold bars, but here they are surely the missing separator
+        for word in tokens(" ".join(fields)):
+            if _SEPARATOR in word and not word.startswith("\\"):
+                raise ValueError(
+                    f"{excerpt(word)} needs spaces round its '|||', or a backslash if it is a word"
+                )
+    source = _parse_source(tokens(fields[0]))
     labels = {x.link: x.label for x in source if isinstance(x, Nonterminal)}
-    features = _parse_features(fields[3]) if len(fields) > 3 else {}
-    return Rule(lhs[1], source, _parse_side(fields[2], labels), features)
+    target = [_target_symbol(word, labels) for word in tokens(fields[1])]
+    if len(labels) > sum(isinstance(x, Nonterminal) for x in target):
+        raise ValueError(
+            "each nonterminal must occur once on each side, on the target side as [X,1] or [1]; "
+            "put a backslash before a source word in square brackets"
+        )
+    features = fields[2].partition(_SEPARATOR)[0] if len(fields) > 2 else ""
+    return Rule(lhs[1], source, target, _parse_features(features))
 
 
-def _parse_side(words: list[str], labels: dict[int, str] | None) -> list[str | Nonterminal]:
-    """The source may leave out links, as in [X]; the target, given `labels`, may write [1]."""
+def _unescaped(word: str) -> str:
+    return word[1:] if word[0] == "\\" and _RESERVED.fullmatch(word) else word
+
+
+def _parse_source(words: list[str]) -> list[str | Nonterminal]:
+    """A nonterminal may leave out its link, as in [X]. Words get one spelling, as they are
+    only ever matched."""
+    if not words:
+        raise ValueError("the source side is empty, and such a rule cannot be parsed")
     side: list[str | Nonterminal] = []
     gaps = 0
     for word in words:
-        if not _RESERVED.fullmatch(word):
-            side.append(word)
-        elif word.startswith("\\"):
-            side.append(word[1:])
-        elif _SEPARATOR in word:
-            raise ValueError(
-                f"{excerpt(word)} needs spaces round its '|||', or a backslash if it is a word"
-            )
-        elif (match := _NONTERMINAL.fullmatch(word)) and (match[2] or labels is None):
-            gaps += 1
-            side.append(Nonterminal(match[1], int(match[2] or gaps)))
-        elif match and labels and match[1].isdecimal() and int(match[1]) in labels:
-            side.append(Nonterminal(labels[int(match[1])], int(match[1])))
-        else:
-            raise ValueError(
-                f"{excerpt(word)} is not a linked nonterminal such as [X,1]; "
-                "if it is a word, put a backslash before it"
-            )
+        found = _NONTERMINAL.fullmatch(word)
+        gaps += bool(found)
+        side.append(
+            Nonterminal(found[1], int(found[2] or gaps)) if found else composed(_unescaped(word))
+        )
     return side
 
 
-def _parse_features(words: list[str]) -> dict[str, float]:
+def _target_symbol(word: str, labels: dict[int, str]) -> str | Nonterminal:
+    """Only [X,1] and [1] are nonterminals here: [X] and [...] are words."""
+    if (found := _NONTERMINAL.fullmatch(word)) and found[2]:
+        label, link = found[1], int(found[2])
+    elif found := _LINK.fullmatch(word):
+        label, link = labels.get(int(found[1]), ""), int(found[1])
+    else:
+        return _unescaped(word)
+    if link not in labels:
+        raise ValueError(
+            f"the source side has no nonterminal for {excerpt(word)}; "
+            "if it is a word, put a backslash before it"
+        )
+    return Nonterminal(label, link)
+
+
+def _parse_features(text: str) -> dict[str, float]:
+    """Semicolons may separate them too. Of two with one name, the later counts."""
+    words = tokens(text)
+    if ";" in text:
+        words = [piece for word in words for piece in _at_semicolons(word)]
     features = {}
     for k, word in enumerate(words):
-        name, _, value = word.rpartition("=")
-        if not _NUMBER.fullmatch(value) or not math.isfinite(float(value)):
+        name, _, digits = word.rpartition("=")
+        if not math.isfinite(value := real(digits)):
             raise ValueError(f"a feature must be name=number, and finite; got {excerpt(word)}")
-        name = name or f"PhraseModel_{k}"  # what cdec calls a bare number
-        if name in features:
-            raise ValueError(f"the feature {excerpt(name)} is given twice")
-        features[name] = float(value)
+        features[name or f"PhraseModel_{k}"] = value  # what cdec calls a bare number
     return features
+
+
+def _at_semicolons(word: str) -> list[str]:
+    """A name such as Word_&apos;s stays whole."""
+    pieces = [x for x in word.split(";") if x]
+    return [word] if any(math.isnan(real(x.rpartition("=")[2])) for x in pieces) else pieces
+
+
+def read_weights(path: PathLike, encoding: str | None = None) -> dict[str, float]:
+    """Lines of `name value` or `name=value`, as they are written. Of two, the later counts."""
+    weights = {}
+    for number, line in enumerate(read_lines(path, encoding, _BINARY_WEIGHTS), 1):
+        if not (line := line.strip(" \t\r")) or line.startswith("#"):
+            continue
+        found = _WEIGHT.fullmatch(line.partition(" #")[0].rstrip())
+        if not found or math.isnan(real(found[2])):
+            fault = f"expected a name and its weight, got {excerpt(line)}"
+            raise line_error(path, number, relative(line, _WEIGHT_RELATIVES) or fault)
+        weights[found[1]] = real(found[2])
+    return weights
 
 
 def write_grammar(grammar: Grammar, path: PathLike | None) -> None:
     """Write every rule, with the digits that give back its features exactly."""
     _check_names("label", grammar.labels, r"[^\s\[\],]+")
-    _check_names("feature name", grammar.feature_names, r"\S+")
+    _check_names("feature name", grammar.feature_names, r"(?!.*\|\|\|)\S+")
     _check_names("word", grammar.source_words.words + grammar.target_words.words, r"[^ \t\r\n]+")
     with open_output(path) as file:
         for rule, values in zip(grammar, grammar.features, strict=True):

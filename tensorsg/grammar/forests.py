@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Bitext, Text, Vocabulary
 from tensorsg.grammar.biparse import (
     FIRST,
@@ -102,9 +103,9 @@ def pair_edges(parser: Parser, bitext: Bitext) -> Iterator[Array]:
         yield _NO_EDGES if root == ABSENT else _trimmed(work.edges[:size], root)
 
 
-def parse(parser: Parser, text: Text) -> RuleForests:
+def parse(parser: Parser, text: Sentences) -> RuleForests:
     """A batch with each sentence's source forest."""
-    return RuleForests.from_edges(list(source_edges(parser, text)))
+    return RuleForests.from_edges(list(source_edges(parser, as_text(text))))
 
 
 def parse_pairs(parser: Parser, bitext: Bitext) -> RuleForests:

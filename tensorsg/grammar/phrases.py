@@ -28,6 +28,8 @@ class LinkedSide(NamedTuple):
 
 def _token_links(bitext: Bitext, links: Links) -> tuple[Array, Array]:
     """The two ends of each distinct link, as positions in the corpus."""
+    if not isinstance(bitext, Bitext) or not isinstance(links, Links):
+        raise InputError("expected a Bitext and its Links, such as Links.from_lists gives")
     if len(links) != len(bitext):
         raise InputError(f"there are links for {len(links)} pairs, but {len(bitext)} pairs")
     check_links(links, bitext, "links")

@@ -199,6 +199,11 @@ class GrammarBuilder:
         self._source_ends.append(len(self._source))
         self._target_ends.append(len(self._target))
 
+    def drop(self, names: Iterable[str]) -> None:
+        """Forget these features."""
+        for name in names:
+            self._columns.pop(name, None)
+
     def finish(self) -> Grammar:
         features = np.zeros((len(self._lhs), len(self._columns)))
         for column, (rows, values) in enumerate(self._columns.values()):

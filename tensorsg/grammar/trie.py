@@ -29,7 +29,7 @@ def integers(values: Array, dtype: type) -> Array:
     return values.astype(dtype, copy=False)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Strings:
     """String `k` is `symbols[offsets[k]:offsets[k + 1]]`."""
 
