@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from click.testing import CliRunner
+from lightning.pytorch import LightningModule
 
 from tensorsg import Aligner
 from tensorsg.cli import main
@@ -15,9 +17,12 @@ from tensorsg.data.links import Links
 from tensorsg.data.metrics import aer
 from tensorsg.data.saved import load_model, save_model
 from tensorsg.data.text import InputError
-from tensorsg.models.aligner import estimation, learning
+from tensorsg.models.aligner import estimation, itg, learning
+from tensorsg.models.aligner.pairs import as_bitext
 from tensorsg.models.aligner.synthetic import generate
 from tensorsg.models.hardware import Hardware
+from tensorsg.models.training import batch_loader, make_trainer
+from tensorsg.structures.itg_alignment import ITGAlignment
 from tests.commands import python
 
 FIXTURE = Path(__file__).parent / "fixtures" / "aligner-v1"
@@ -119,7 +124,7 @@ def test_the_command_keeps_lines_and_its_saved_model_repeats_them(tmp_path, flag
     trained = run("align", path, "--save", tmp_path / "model", "--accelerator=cpu", *flags)
     lines = trained.stdout.splitlines()
     assert len(lines) == 34 and lines[:2] == ["", ""] and all(lines[4:])
-    assert "Warning: 1 pair(s) have over 100 words" in trained.stderr and "100%" in trained.stderr
+    assert "Warning: 1 pair(s) have over 100 words" in trained.stderr
     assert run("align", path, "--model", tmp_path / "model").stdout == trained.stdout
     detailed = run("align", path, "--model", tmp_path / "model", "--format=json").stdout
     records = [json.loads(line) for line in detailed.splitlines()]
@@ -154,6 +159,78 @@ def test_mistakes_get_messages(tmp_path):
         Aligner.load(FIXTURE).align(("a b", "c d"))
     with pytest.raises(InputError, match="outside a pair"):
         Aligner.train([("a", "b")], labelled=[("a", "b", [(0, 3)])])
+
+
+def test_dicts_are_pairs_and_other_things_are_refused(aligner):
+    pairs = text(UNSEEN[:4])
+    for row in (
+        lambda k, e, f: dict([("en", e), ("xx", f)][:: -1 if k else 1]),
+        lambda k, e, f: {"id": k, "translation": {"en": " ".join(e), "xx": " ".join(f)}},
+        lambda k, e, f: {"target": f, "id": k, "source": e},
+    ):
+        assert aligner.align(row(k, *x) for k, x in enumerate(pairs)) == aligner.align(pairs)
+    for wrong, message in [
+        ("a b ||| c d", "not one str"),
+        ({"en": ["a"], "xx": ["b"]}, "not one dict"),
+        ([{"en": "a", "xx": "b", "yy": "c"}], "two keys"),
+        ([{"en": "a", "xx": "b"}, {"en": "a", "yy": "b"}], "every dict needs"),
+        ([{"a", "b"}], "list of"),
+        ([("a", None)], "not None"),
+        ([(b"a", "b")], "not b'a'"),
+        ([([1, 2], [3])], "the token 1"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            aligner.align(wrong)
+    with pytest.raises(InputError, match="labelled pairs are"):
+        Aligner.train([("a", "b")], labelled=[("a", "b", "0-0")])
+
+
+def test_the_large_batches_of_a_device_give_the_same_links(aligner, monkeypatch):
+    expected = list(aligner.analyse(text(UNSEEN), trees=True))
+    monkeypatch.setattr(itg.Engine, "is_wide", True)
+    monkeypatch.setattr(itg, "free_memory", lambda _: 10**9)
+    wide = Aligner.train(text(TRAINING), hardware=CPU)
+    for one, other in zip(expected, wide.analyse(text(UNSEEN), trees=True), strict=True):
+        np.testing.assert_allclose(other.posteriors, one.posteriors, atol=1e-4)
+        assert other.tree == one.tree
+
+
+def test_the_device_and_the_back_end_reach_every_chart(monkeypatch):
+    seen = []
+
+    def noted(links, backend, **scores):
+        seen.append(backend)
+        return ITGAlignment(links, backend=backend, **scores)
+
+    monkeypatch.setattr(itg, "ITGAlignment", noted)
+    examples = [("a b", "x y", [(0, 0), (1, 1)])]
+    trained = Aligner.train(text(examples), labelled=examples, hardware=CPU, backend="cpu")
+    for aligner in (trained, Aligner.load(FIXTURE, hardware=CPU, backend="cpu")):
+        list(aligner.analyse(text(examples), trees=True))
+    assert seen == ["cpu"] * (learning.EM_EPOCHS + 2 * learning.CRF_EPOCHS + 4)
+    if not torch.cuda.is_available():
+        result = run("align", "-", "--model", FIXTURE, "--accelerator=cuda", stdin="a ||| b")
+        assert result.exit_code == 1 and "finds 0 such device" in result.stderr
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true"])
+def test_texts_and_links_are_lightning_batches(precision):
+    bitext, seen = as_bitext(text(UNSEEN)), []
+    links = Links.from_lists(x[2] for x in UNSEEN)
+
+    class Reader(LightningModule):
+        def configure_optimizers(self):
+            return None
+
+        def train_dataloader(self):
+            return batch_loader([np.array([3, 1])], lambda k: (bitext.select(k), links.select(k)))
+
+        def training_step(self, batch):
+            pairs, gold = batch
+            seen.append((pairs.source.sentence(0), pairs.target.sentence(0), gold.to_lists()[0]))
+
+    make_trainer(CPU, progress=False, precision=precision).fit(Reader())
+    assert seen == [tuple(UNSEEN[3])]
 
 
 def test_fast_needs_no_torch(tmp_path):

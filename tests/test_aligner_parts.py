@@ -14,7 +14,7 @@ from tensorsg.models.aligner.directional import FAR, JUMPS, REACH, Direction, hm
 from tensorsg.models.aligner.estimation import Counts, train_agreement
 from tensorsg.models.aligner.features import AGREED, PUNCTUATION, Features, Weights
 from tensorsg.models.aligner.learning import crf_loss, gold_gains
-from tensorsg.models.aligner.model import as_bitext
+from tensorsg.models.aligner.pairs import as_bitext
 from tensorsg.models.aligner.synthetic import generate
 
 
@@ -186,3 +186,13 @@ def test_gold_that_no_itg_can_produce_gives_way_to_its_largest_part():
     assert alignments.log_prob((gains > 0).float()) == -torch.inf
     parts = (gains > 0) & ~torch.eye(4, dtype=torch.bool)[:, None, :, None]
     assert (alignments.log_prob(parts.float()) + crf_loss(weights, batch, gains)).abs().min() < 1e-4
+
+
+@pytest.mark.parametrize("free", [10**9, 80 * 10**9])
+def test_a_device_gets_batches_that_fill_at_most_half_of_its_free_memory(monkeypatch, free):
+    monkeypatch.setattr(itg, "free_memory", lambda _: free)
+    n, m = np.random.default_rng(0).integers(1, pieces.WIDEST + 1, (2, 20_000))
+    found = itg.Engine(torch.device("cuda")).batches(pieces.Pieces(0 * n, 0 * n, n, 0 * m, m))
+    assert np.array_equal(np.sort(np.concatenate(found)), np.arange(len(n)))
+    sizes = [200 * len(x) * (n[x].max() + 1) ** 2 * (m[x].max() + 1) ** 2 for x in found]
+    assert max(sizes) <= free / 2 and np.median(sizes) > free / 3

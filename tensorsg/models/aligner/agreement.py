@@ -162,9 +162,11 @@ class Reader:
         return Evidence(chunk, cells, posteriors[1], posteriors[0], scores, jump_counts)
 
 
-def chunks(bitext: Bitext, pairs: np.ndarray | None = None) -> Iterator[Bitext]:
-    """All pairs or the given ones, in order, about `CHUNK_CELLS` cells at a time."""
+def chunks(
+    bitext: Bitext, pairs: np.ndarray | None = None, most_cells: int | None = None
+) -> Iterator[Bitext]:
+    """All pairs or the given ones, in order, about `most_cells` or `CHUNK_CELLS` at a time."""
     pairs = np.arange(len(bitext)) if pairs is None else pairs
     cells = (bitext.source.lengths[pairs] + 1) * (bitext.target.lengths[pairs] + 1)
-    ends = np.flatnonzero(np.diff(np.cumsum(cells) // CHUNK_CELLS)) + 1
+    ends = np.flatnonzero(np.diff(np.cumsum(cells) // (most_cells or CHUNK_CELLS))) + 1
     return map(bitext.select, np.split(pairs, ends))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tensorsg.data.batching import length_batches
+from tensorsg.kernels.problem import free_memory
 from tensorsg.models.aligner.features import (
     AGREED,
     HOST,
@@ -20,12 +21,53 @@ from tensorsg.models.aligner.features import (
     Weights,
 )
 from tensorsg.models.aligner.pieces import Pieces
+from tensorsg.ops.backends import Backend
 from tensorsg.structures.itg_alignment import ITGAlignment, alignment_tree
 from tensorsg.structures.trees import Tree
 
 LONGEST_RUN = 3
 """The most words that a block links with one word."""
 _BATCH_BISPANS = 1_000_000
+_BYTES_A_BISPAN = 200
+"""On a device, for each entry of `[B, n+1, n+1, m+1, m+1]`: its scores, charts and marginals."""
+_WIDTHS = (7, 11, 15)
+"""A device's batch could hold all pieces, so they are kept apart here, to limit the padding."""
+_DEVICE_CELLS = 1_000_000
+
+
+class Engine(NamedTuple):
+    """Where the ITG runs, and so how much it takes at once."""
+
+    device: torch.device = torch.device("cpu")
+    backend: Backend = "auto"
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it needs large batches. The CPU's kernels are fastest within their caches."""
+        return self.device.type != "cpu" or self.backend == "triton"
+
+    @property
+    def chunk_cells(self) -> int | None:
+        return _DEVICE_CELLS if self.is_wide else None
+
+    def budget(self) -> int:
+        """The bispans of a batch: on a device, what fits in half of its free memory."""
+        if not self.is_wide:
+            return _BATCH_BISPANS
+        return max(free_memory(self.device) // (2 * _BYTES_A_BISPAN), 1)
+
+    def batches(self, pieces: Pieces, budget: int | None = None) -> list[np.ndarray]:
+        n, m, budget = pieces.j - pieces.i, pieces.q - pieces.p, budget or self.budget()
+        kinds = np.searchsorted(_WIDTHS if self.is_wide else (), np.maximum(n, m))
+        groups = (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
+        return [x[which] for x in groups for which in length_batches(n[x], m[x], budget)]
+
+    def put(self, values: np.ndarray | Tensor) -> Tensor:
+        """A copy to the device, for which the host does not wait."""
+        return torch.as_tensor(values).to(self.device, non_blocking=True)
+
+
+CPU = Engine()
 
 
 class Batch(NamedTuple):
@@ -39,7 +81,7 @@ class Batch(NamedTuple):
     lengths: list[Tensor]
 
     @classmethod
-    def of(cls, features: Features, which: np.ndarray) -> "Batch":
+    def of(cls, features: Features, which: np.ndarray, engine: Engine = CPU) -> "Batch":
         chunk, (k, i, j, p, q) = features.chunk, (x[which, None] for x in features.pieces)
         rows = np.minimum(i + np.arange((j - i).max(initial=1)), j - 1)
         columns = np.minimum(p + np.arange((q - p).max(initial=1)), q - 1)
@@ -47,11 +89,11 @@ class Batch(NamedTuple):
         places = (chunk.cells[k] + rows * width)[:, :, None] + columns[:, None]
         tokens = chunk.source_offsets[k] + rows, chunk.target_offsets[k] + columns
         return cls(
-            torch.from_numpy(places),
-            torch.from_numpy(features.cells[places]),
-            [torch.from_numpy(x[at]) for x, at in zip(features.words, tokens, strict=True)],
-            [torch.from_numpy(x[at]) for x, at in zip(features.classes, tokens, strict=True)],
-            [torch.from_numpy(x[:, 0]) for x in (j - i, q - p)],
+            engine.put(places),
+            engine.put(features.cells[places]),
+            [engine.put(x[at]) for x, at in zip(features.words, tokens, strict=True)],
+            [engine.put(x[at]) for x, at in zip(features.classes, tokens, strict=True)],
+            [engine.put(x[:, 0]) for x in (j - i, q - p)],
         )
 
     def live(self, side: int) -> Tensor:
@@ -59,13 +101,15 @@ class Batch(NamedTuple):
         lengths = self.lengths[side]
         return torch.arange(self.places.shape[1 + side], device=lengths.device) < lengths[:, None]
 
-    def scatter(self, matrices: Tensor, out: np.ndarray) -> None:
-        """Copy `[B, n, m]` to the cells of the chunk."""
+    def scatter(self, matrices: Tensor, out: Tensor) -> None:
+        """Copy `[B, n, m]` to the cells of the chunk. Padding goes to one more, at the end, since
+        the host would have to wait to select the rest."""
         live = self.live(0)[:, :, None] & self.live(1)[:, None]
-        out[self.places[live].cpu().numpy()] = matrices[live].cpu().numpy()
+        out[torch.where(live, self.places, len(out) - 1)] = matrices.to(out.dtype)
 
 
 def batches(pieces: Pieces, max_size: int | None = None) -> list[np.ndarray]:
+    """The steps of gradient descent, which are the same on every device."""
     lengths = pieces.j - pieces.i, pieces.q - pieces.p
     return length_batches(*lengths, _BATCH_BISPANS, max_size=max_size)
 
@@ -110,7 +154,7 @@ def _span_scores(batch: Batch, crossing: Tensor, unmatched: Tensor) -> Tensor:
     return torch.addcmul(crossing * leaving.clamp_(0, 2), unmatched, marks)
 
 
-def distribution(weights: Weights, batch: Batch) -> ITGAlignment:
+def distribution(weights: Weights, batch: Batch, backend: Backend = "auto") -> ITGAlignment:
     """A block sums over the choices of its head. An unaligned word scores 0."""
     source = batch.words[0] @ weights.words[0] + weights.source_roles[batch.classes[0]]
     target = batch.words[1] @ weights.words[1] + weights.target_roles[batch.classes[1]]
@@ -127,10 +171,13 @@ def distribution(weights: Weights, batch: Batch) -> ITGAlignment:
         orientation=pad(weights.nodes[None, :1], (1, 0)),
         src_lengths=batch.lengths[0],
         tgt_lengths=batch.lengths[1],
+        backend=backend,
     )
 
 
-def by_gains(gains: Tensor, batch: Batch, with_nodes: bool = False) -> ITGAlignment:
+def by_gains(
+    gains: Tensor, batch: Batch, with_nodes: bool = False, backend: Backend = "auto"
+) -> ITGAlignment:
     """Over the same alignments, each scored by the sum of `gains[B, n, m]` over its links.
 
     `with_nodes` adds zero scores for spans and orientations, so that derivations list them.
@@ -144,29 +191,35 @@ def by_gains(gains: Tensor, batch: Batch, with_nodes: bool = False) -> ITGAlignm
         orientation=gains.new_zeros(1, 2) if with_nodes else None,
         src_lengths=batch.lengths[0],
         tgt_lengths=batch.lengths[1],
+        backend=backend,
     )
 
 
-def link_posteriors(weights: Weights, features: Features) -> np.ndarray:
+def link_posteriors(weights: Weights, features: Features, engine: Engine = CPU) -> np.ndarray:
     """For each cell, the probability that a link or a block covers it; 0 outside the pieces."""
-    weights, posteriors = Weights(*map(torch.as_tensor, weights)), np.zeros(len(features.cells))
-    for which in batches(features.pieces):
-        batch = Batch.of(features, which)
-        alignments = distribution(weights, batch)
+    weights = Weights(*map(engine.put, weights))
+    posteriors = torch.zeros(len(features.cells) + 1, dtype=torch.float64, device=engine.device)
+    for which in engine.batches(features.pieces):
+        batch = Batch.of(features, which, engine)
+        alignments = distribution(weights, batch, engine.backend)
         batch.scatter(alignments.link_matrix(alignments.marginals()), posteriors)
-    return posteriors
+        del alignments  # or two batches would hold memory at once
+    return posteriors[:-1].cpu().numpy()
 
 
-def best_trees(features: Features, gains: np.ndarray) -> list[Tree]:
+def best_trees(features: Features, gains: np.ndarray, engine: Engine = CPU) -> list[Tree]:
     """For each pair, the tree whose links have the greatest sum of `gains`, one a cell."""
     chunk = features.chunk
     sizes = np.diff([chunk.source_offsets, chunk.target_offsets]).T.tolist()
     leaves: list[list[Tree]] = [[] for _ in chunk.cells[1:]]
-    for which in batches(features.pieces):
-        batch = Batch.of(features, which)
-        best = by_gains(torch.from_numpy(gains)[batch.places], batch).argmax()
+    on_device, chosen = engine.put(gains), []
+    for which in engine.batches(features.pieces):
+        batch = Batch.of(features, which, engine)
+        best = by_gains(on_device[batch.places], batch, backend=engine.backend).argmax()
         best.blocks[..., 0, 0] = best.links
-        item, i, p, a, c = best.blocks.nonzero().numpy().T
+        chosen.append((which, best.blocks > 0))
+    for which, blocks in chosen:  # the host waits only when all is queued
+        item, i, p, a, c = blocks.cpu().numpy().nonzero()
         pair, top, _, left, _ = (x[which[item]] for x in features.pieces)
         spans = np.stack([pair, top + i, top + i + a + 1, left + p, left + p + c + 1], 1)
         for k, *ends in spans.tolist():

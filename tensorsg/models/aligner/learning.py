@@ -14,9 +14,10 @@ from tensorsg.models.aligner import itg
 from tensorsg.models.aligner.agreement import Agreement, Reader, spellings_of
 from tensorsg.models.aligner.estimation import Counts, sample, train_agreement
 from tensorsg.models.aligner.features import HOST, Features, Weights
-from tensorsg.models.aligner.itg import Batch
+from tensorsg.models.aligner.itg import Batch, Engine
 from tensorsg.models.aligner.words import RARE
 from tensorsg.models.hardware import Hardware
+from tensorsg.ops.backends import Backend
 
 EM_EPOCHS, CRF_EPOCHS = 2, 10
 EM_CELLS = 1_000_000
@@ -30,14 +31,17 @@ _STIFFNESS = Weights(cells=2.0, words=2.0, nodes=2.0, source_roles=1.0, target_r
 class SelfTraining(LightningModule):
     """EM. The ITG's marginals give the lexicon its counts, and each common word its roles."""
 
-    def __init__(self, bitext: Bitext, progress: bool, start: Weights) -> None:
+    def __init__(
+        self, bitext: Bitext, progress: bool, start: Weights, backend: Backend = "auto"
+    ) -> None:
         super().__init__()
-        self.automatic_optimization = False
+        self.automatic_optimization, self.backend = False, backend
         self.bitext, self.progress, self.weights = bitext, progress, start
         self.sample = bitext.select(sample(bitext, EM_CELLS))
         self.is_whole = len(self.sample) == len(sample(bitext, np.inf))
 
     def setup(self, stage: str) -> None:
+        self.engine = Engine(self.trainer.strategy.root_device, self.backend)
         self.agreement = train_agreement(self.bitext, self.progress, shared=True)
         source, target = (np.zeros((x.class_count, 4), np.float32) for x in self.agreement.censuses)
         self.weights = self.weights._replace(source_roles=source, target_roles=target)
@@ -55,19 +59,25 @@ class SelfTraining(LightningModule):
 
     def train_dataloader(self) -> Any:
         # With no epochs only `setup` runs, but Lightning warns of a loader that is empty.
-        batches = itg.batches(self.features.pieces) if self.trainer.max_epochs else [np.arange(0)]
+        batches = [np.arange(0)]
+        if self.trainer.max_epochs:  # all processes must make the same batches
+            budget = min(training.gather_from_ranks(self.engine.budget()))
+            batches = self.engine.batches(self.features.pieces, budget)
         return training.batch_loader(batches, lambda which: Batch.of(self.features, which))
 
     def on_train_epoch_start(self) -> None:
-        self.posteriors = np.zeros(len(self.features.cells))
-        self.role_counts = [np.zeros(x.shape) for x in self.weights[-2:]]
+        def zeros(*shape: int) -> Tensor:
+            return torch.zeros(shape, dtype=torch.float64, device=self.device)
+
+        self.tensors = Weights(*map(self.engine.put, self.weights))
+        self.posteriors = zeros(len(self.features.cells) + 1)
+        self.role_counts = [zeros(*x.shape) for x in self.weights[-2:]]
 
     def training_step(self, batch: Batch) -> None:
         if not len(batch.places):
             return
-        weights = Weights(*(torch.tensor(x, device=self.device) for x in self.weights))
-        roles = [x.requires_grad_() for x in weights[-2:]]
-        alignments = itg.distribution(weights, batch)
+        roles = [x.requires_grad_() for x in self.tensors[-2:]]
+        alignments = itg.distribution(self.tensors, batch, self.backend)
         with torch.no_grad():
             marginals = alignments.marginals()
         batch.scatter(alignments.link_matrix(marginals), self.posteriors)
@@ -75,18 +85,19 @@ class SelfTraining(LightningModule):
         parts = alignments.scores.links, alignments.scores.blocks
         counts = torch.autograd.grad(parts, roles, (marginals.links, marginals.blocks))
         for total, found in zip(self.role_counts, counts, strict=True):
-            total += found.cpu().numpy()
+            total += found
 
     def on_train_epoch_end(self) -> None:
         source, target = (
-            _role_scores(training.sum_over_ranks(counts), classes)
+            _role_scores(training.sum_over_ranks(counts).cpu().numpy(), classes)
             for counts, classes in zip(self.role_counts, self.features.classes, strict=True)
         )
         self.weights = self.weights._replace(source_roles=source, target_roles=target)
         if self.is_whole:
             counts = Counts(self.agreement.parameters)
+            posteriors = training.sum_over_ranks(self.posteriors)[:-1].cpu().numpy()
             # Squared, like the product of two HMMs' posteriors: doubtful links count for little.
-            counts.add(self.reader, self.evidence, training.sum_over_ranks(self.posteriors) ** 2)
+            counts.add(self.reader, self.evidence, posteriors**2)
             self.agreement, pieces = counts.estimate(self.agreement), self.features.pieces
             self._read()
             self.features = self.features._replace(pieces=pieces)
@@ -112,28 +123,29 @@ def gold_gains(features: Features, gold: Gold) -> np.ndarray:
     return gains
 
 
-def crf_loss(weights: Weights, batch: Batch, gains: Tensor) -> Tensor:
+def crf_loss(weights: Weights, batch: Batch, gains: Tensor, backend: Backend = "auto") -> Tensor:
     """-log p of the alignment nearest to the gold links, which an ITG often cannot produce."""
-    nearest = itg.by_gains(gains, batch, with_nodes=True).argmax()
-    return -itg.distribution(weights, batch).log_prob(nearest).sum()
+    nearest = itg.by_gains(gains, batch, with_nodes=True, backend=backend).argmax()
+    return -itg.distribution(weights, batch, backend).log_prob(nearest).sum()
 
 
 class SupervisedTraining(LightningModule):
     """A conditional random field over the same alignments, with every weight free."""
 
-    def __init__(self, start: Weights, features: Features, gold: Gold) -> None:
+    def __init__(
+        self, start: Weights, features: Features, gold: Gold, backend: Backend = "auto"
+    ) -> None:
         super().__init__()
-        self.start, self.features, self.gains = start, features, gold_gains(features, gold)
+        self.features, self.gains, self.backend = features, gold_gains(features, gold), backend
+        self.start = nn.ParameterList(nn.Parameter(torch.tensor(x), False) for x in start)
         self.changes = nn.ParameterList(torch.zeros(x.shape) for x in start)
         self.batches = itg.batches(features.pieces, _CRF_BATCH)
 
     def weights(self) -> Weights:
-        return Weights(
-            *(x + x.new_tensor(y) for x, y in zip(self.changes, self.start, strict=True))
-        )
+        return Weights(*(x + y for x, y in zip(self.changes, self.start, strict=True)))
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), _LEARNING_RATE, (0.8, 0.99), eps=0.1)
+        optimizer = torch.optim.Adam(self.changes, _LEARNING_RATE, (0.8, 0.99), eps=0.1)
         decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, CRF_EPOCHS * len(self.batches))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
@@ -150,7 +162,9 @@ class SupervisedTraining(LightningModule):
         prior = torch.stack([stiffness * x.square().sum() for stiffness, x in terms]).sum() / 2
         loss = prior / len(self.batches)
         if len(gains):  # DDP averages the processes' gradients, and their pieces must add up
-            loss = loss + self.trainer.world_size * crf_loss(self.weights(), batch, gains)
+            loss = loss + self.trainer.world_size * crf_loss(
+                self.weights(), batch, gains, self.backend
+            )
         return loss
 
 
@@ -160,8 +174,9 @@ def self_train(
     progress: bool,
     epochs: int = EM_EPOCHS,
     start: Weights | None = None,
+    backend: Backend = "auto",
 ) -> tuple[Agreement, Weights]:
-    module = SelfTraining(bitext, progress, start or Weights.default())
+    module = SelfTraining(bitext, progress, start or Weights.default(), backend)
     training.make_trainer(hardware, epochs, "ITG", progress).fit(module)
     return module.agreement, module.weights
 
@@ -172,9 +187,10 @@ def supervise(
     labelled: tuple[Bitext, Gold],
     hardware: Hardware,
     progress: bool,
+    backend: Backend = "auto",
 ) -> Weights:
     bitext, gold = labelled
     reader = Reader(agreement, spellings_of(bitext))
-    module = SupervisedTraining(start, Features.of(reader, reader.read(bitext)), gold)
+    module = SupervisedTraining(start, Features.of(reader, reader.read(bitext)), gold, backend)
     training.make_trainer(hardware, CRF_EPOCHS, "CRF", progress).fit(module)
     return Weights(*(x.detach().cpu().numpy() for x in module.weights()))

@@ -2,30 +2,33 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from tensorsg.data.corpus import Bitext, Text, TextBuilder, Vocabulary, offsets_of
-from tensorsg.data.links import Gold, Links, check_links
-from tensorsg.data.saved import load_model, save_model
-from tensorsg.data.text import InputError, PairError, PathLike, tokens
+from tensorsg.data.corpus import Bitext, Vocabulary, offsets_of
+from tensorsg.data.links import Gold, Links
+from tensorsg.data.mistakes import is_swapped
+from tensorsg.data.saved import load_model, save_model, unpacking
+from tensorsg.data.text import InputError, PathLike, warn
 from tensorsg.models.aligner.agreement import Agreement, Evidence, Reader, chunks, spellings_of
 from tensorsg.models.aligner.checks import check_arrays
 from tensorsg.models.aligner.estimation import train_agreement
 from tensorsg.models.aligner.features import Features, Weights
 from tensorsg.models.aligner.lexicon import Chunk
+from tensorsg.models.aligner.pairs import Pairs, Sentence, as_bitext, as_labelled, including
+from tensorsg.models.aligner.words import Spellings
 from tensorsg.models.hardware import Hardware, counting
 from tensorsg.structures.trees import Tree
 
+if TYPE_CHECKING:
+    from tensorsg.models.aligner.itg import Engine
+    from tensorsg.ops.backends import Backend
+
 KIND, VERSION = "aligner", 1
-LONGEST = 1000
-"""Words in a sentence."""
 HMM_THRESHOLD, ITG_THRESHOLD = 0.45, 0.35
 """A link is kept if its posterior is higher."""
-
-Sentence = str | Sequence[str]
-Pairs = Bitext | Iterable[tuple[Sentence, Sentence]]
 
 
 class Analysis(NamedTuple):
@@ -46,10 +49,13 @@ class Aligner:
     """A word aligner, from `Aligner.train` or `Aligner.load`.
 
     Pairs are (source, target), each a list of tokens or a string with spaces between its tokens.
+    A dict with two keys is a pair too: the first pair's first key names the source.
     """
 
     _agreement: Agreement
     _weights: Weights | None
+    _hardware: Hardware | None = None
+    _backend: "Backend" = "auto"
 
     @classmethod
     def train(
@@ -60,6 +66,7 @@ class Aligner:
         fast: bool = False,
         hardware: Hardware | None = None,
         progress: bool = False,
+        backend: "Backend" = "auto",
     ) -> "Aligner":
         """Learn from a bitext.
 
@@ -68,27 +75,28 @@ class Aligner:
             labelled: (source, target, links) triples whose conventions to learn. Those that
                 `pairs` lacks are added to it.
             fast: Stop after the HMMs.
-            hardware: Where to train. With several processes, each must make this call.
-            progress: Whether to draw progress bars on standard error.
+            hardware: Where the ITG trains, and later aligns. With several processes, each must
+                make this call.
+            progress: Whether to show progress on standard error.
+            backend: The ITG's, as `ITGAlignment` takes it.
         """
         if fast and labelled is not None:
             raise InputError("labelled pairs train the ITG, which the fast setting leaves out")
-        bitext, hardware = as_bitext(pairs), hardware or Hardware()
-        examples = None if labelled is None else _as_labelled(labelled)
+        bitext, hardware = as_bitext(pairs), (hardware or Hardware()).claim().with_float64()
+        examples = None if labelled is None else as_labelled(labelled)
         if examples is not None:
-            bitext = _including(bitext, examples[0])
+            bitext = including(bitext, examples[0])
         is_empty = not (bitext.source.lengths * bitext.target.lengths).any()
         if is_empty or (fast and hardware.devices == hardware.num_nodes == 1):
-            return cls(train_agreement(bitext, progress), None)
+            return cls(train_agreement(bitext, progress), None, hardware, backend)
 
         from tensorsg.models.aligner import learning
 
-        if fast:
-            return cls(learning.self_train(bitext, hardware, progress, epochs=0)[0], None)
-        agreement, weights = learning.self_train(bitext, hardware, progress)
+        epochs = 0 if fast else learning.EM_EPOCHS
+        agreement, weights = learning.self_train(bitext, hardware, progress, epochs, None, backend)
         if examples is not None:
-            weights = learning.supervise(agreement, weights, examples, hardware, progress)
-        return cls(agreement, weights)
+            weights = learning.supervise(agreement, weights, examples, hardware, progress, backend)
+        return cls(agreement, None if fast else weights, hardware, backend)
 
     def save(self, directory: PathLike) -> None:
         arrays = self._agreement.arrays()
@@ -97,18 +105,28 @@ class Aligner:
         save_model(directory, KIND, VERSION, {"itg": self._weights is not None}, arrays)
 
     @classmethod
-    def load(cls, directory: PathLike, *, fast: bool = False) -> "Aligner":
-        """With `fast`, only the model's HMMs are used."""
+    def load(
+        cls,
+        directory: PathLike,
+        *,
+        fast: bool = False,
+        hardware: Hardware | None = None,
+        backend: "Backend" = "auto",
+    ) -> "Aligner":
+        """With `fast`, only the model's HMMs are used. The rest is as in `train`."""
         config, arrays = load_model(directory, KIND, VERSION)
         has_itg = not fast and bool(config.get("itg"))
-        try:
+        with unpacking(directory):
             check_arrays(arrays, has_itg)
-        except (KeyError, ValueError) as error:
-            raise InputError(f"the model in {directory} is damaged: {error!r}") from None
-        if not has_itg:
-            return cls(Agreement.from_arrays(arrays), None)
-        weights = Weights(*(arrays[f"itg.{name}"] for name in Weights._fields))
-        return cls(Agreement.from_arrays(arrays), weights)
+        weights = Weights(*(arrays[f"itg.{x}"] for x in Weights._fields)) if has_itg else None
+        return cls(
+            Agreement.from_arrays(arrays), weights, hardware and hardware.with_float64(), backend
+        )
+
+    def knows(self, side: int, words: Sequence[str]) -> NDArray[np.bool_]:
+        """Which words the training text had more than once: in its source (0) or target (1)."""
+        spellings = Spellings.of(Vocabulary(words))
+        return self._agreement.censuses[side].select(spellings).frequencies > 1
 
     def align(self, pairs: Pairs) -> list[list[tuple[int, int]]]:
         """For each pair, its 0-based (source, target) links in rising order."""
@@ -134,7 +152,8 @@ class Aligner:
             if trees:
                 from tensorsg.models.aligner.itg import best_trees
 
-                best = best_trees(Features.of(reader, evidence), posteriors - self._threshold)
+                gains = posteriors - self._threshold
+                best = best_trees(Features.of(reader, evidence), gains, self._engine)
             found = links_above(self._threshold, evidence.chunk, posteriors)
             for k, links in enumerate(found.to_lists()):
                 matrix = evidence.chunk.matrix(posteriors, k).clip(0, 1)
@@ -144,20 +163,32 @@ class Aligner:
     def _threshold(self) -> float:
         return HMM_THRESHOLD if self._weights is None else ITG_THRESHOLD
 
+    @property
+    def _engine(self) -> "Engine":
+        from tensorsg.models.aligner.itg import Engine
+
+        return Engine((self._hardware or Hardware()).device(), self._backend)
+
     def _posteriors(
         self, pairs: Pairs, progress: bool
     ) -> Iterator[tuple[Reader, Evidence, np.ndarray]]:
         bitext = as_bitext(pairs)
+        sides = bitext.source.vocabulary.words, bitext.target.vocabulary.words
+        # A Bitext may be one line of a stream, which its reader watches as a whole.
+        if bitext is not pairs and is_swapped([x[:2000] for x in sides], self.knows):
+            warn("the pairs' languages seem swapped against the model's; exchange their two sides")
         reader = Reader(self._agreement, spellings_of(bitext))
+        cells = None if self._weights is None else self._engine.chunk_cells
         with counting("aligning", len(bitext), progress) as advance:
-            for part in chunks(bitext):
+            for part in chunks(bitext, most_cells=cells):
                 evidence = reader.read(part)
                 if self._weights is None:
                     posteriors = evidence.mean()
                 else:
                     from tensorsg.models.aligner.itg import link_posteriors
 
-                    posteriors = link_posteriors(self._weights, Features.of(reader, evidence))
+                    features = Features.of(reader, evidence)
+                    posteriors = link_posteriors(self._weights, features, self._engine)
                 yield reader, evidence, posteriors
                 advance(len(part))
 
@@ -166,60 +197,3 @@ def links_above(threshold: float, chunk: Chunk, posteriors: np.ndarray) -> Links
     cells = np.flatnonzero(posteriors > threshold)
     pairs = np.stack(chunk.locate(cells)[1:], 1).astype(np.int32)
     return Links(pairs, np.searchsorted(cells, chunk.cells))
-
-
-def as_bitext(pairs: Pairs) -> Bitext:
-    """Also refuses sentences past `LONGEST`."""
-    if not isinstance(pairs, Bitext):
-        sides = TextBuilder(), TextBuilder()
-        for pair in pairs:
-            if isinstance(pair, str) or len(pair) != 2:
-                raise InputError(
-                    f"expected a list of (source, target) pairs, but it has {pair!r:.60}"
-                )
-            for side, sentence in zip(sides, pair, strict=True):
-                side.add(tokens(sentence) if isinstance(sentence, str) else sentence)
-        pairs = Bitext(sides[0].finish(), sides[1].finish())
-    lengths = np.maximum(pairs.source.lengths, pairs.target.lengths)
-    if len(over := np.flatnonzero(lengths > LONGEST)):
-        k = int(over[0])
-        raise PairError(
-            k + 1,
-            int(pairs.target.lengths[k] > pairs.source.lengths[k]),
-            f"a sentence of {lengths[k]:,} words; the aligner takes at most {LONGEST:,}, so split "
-            f"or blank such lines ({len(over)} in all)",
-        )
-    return pairs
-
-
-def _as_labelled(labelled: Iterable) -> tuple[Bitext, Gold]:
-    rows = list(labelled)
-    if rows and isinstance(rows[0], Bitext):
-        bitext, gold = as_bitext(rows[0]), rows[1]
-    else:
-        links = Links.from_lists(links for _, _, links in rows)
-        bitext, gold = as_bitext(row[:2] for row in rows), Gold(links, links)
-    if not len(gold.sure.pairs) or gold.possible.pairs.min() < 0:
-        raise InputError("the labelled pairs need sure links, with indices from 0")
-    check_links(gold.possible, bitext, "labelled")
-    return bitext, gold
-
-
-def _including(bitext: Bitext, more: Bitext) -> Bitext:
-    """`bitext`, then those of `more` that it lacks. A second copy would confirm its own links."""
-
-    def fingerprints(pairs: Bitext) -> Iterator[tuple[bytes, bytes]]:
-        source, target = (x.units[:, -1] for x in spellings_of(pairs))
-        sentences = zip(pairs.source, pairs.target, strict=True)
-        return ((source[e].tobytes(), target[f].tobytes()) for e, f in sentences)
-
-    def joined(first: Text, second: Text) -> Text:
-        vocabulary = Vocabulary(dict.fromkeys(first.vocabulary.words + second.vocabulary.words))
-        ids = np.append(first.ids, vocabulary.lookup(second.vocabulary.words)[second.ids])
-        return Text(ids, offsets_of(np.append(first.lengths, second.lengths)), vocabulary)
-
-    missing = {fingerprint: k for k, fingerprint in enumerate(fingerprints(more))}
-    for fingerprint in fingerprints(bitext):
-        missing.pop(fingerprint, None)
-    more = more.select(list(missing.values()))
-    return Bitext(joined(bitext.source, more.source), joined(bitext.target, more.target))
