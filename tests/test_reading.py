@@ -212,10 +212,10 @@ def test_links_are_checked_against_their_sentences(write):
         read_labelled(path)
     assert read_labelled(path, one_based=True)[1].sure.to_lists() == [[(0, 0)], [(0, 0), (1, 0)]]
     with pytest.raises(InputError, match="line 2: an index is 0"):
-        read_gold(write("1-1\n1-0\n"), one_based=True)
+        read_gold(write("1-1\n0-0\n"), one_based=True)
     with pytest.raises(InputError, match="target-source"):
         read_labelled(write("a\tb c d\t0-0 2-0\n"))
-    with pytest.raises(InputError, match="no links"):
+    with pytest.raises(InputError, match="no sentences"):
         read_labelled(write("a\tb\n"))
 
 

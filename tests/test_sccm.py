@@ -369,8 +369,8 @@ def test_a_model_of_format_1_gives_the_recorded_links():
     assert found == (FIXTURE / "links.txt").read_text()
     assert run(["align", "--model", FIXTURE, "-"], input="cat |||\n").stdout == "\n"
     text = f"{(FIXTURE / 'pairs.txt').read_text()}{'a ' * 20_000}||| b\n"
-    refusal = run(["align", "--model", FIXTURE, "-"], status=1, input=text).stderr
-    assert f"line {found.count(chr(10)) + 1}:" in refusal
+    result = run(["align", "--model", FIXTURE, "-"], input=text)
+    assert result.stdout == found + "\n" and f"line {found.count(chr(10)) + 1}:" in result.stderr
 
 
 def test_arrays_that_do_not_fit_are_refused(tmp_path):

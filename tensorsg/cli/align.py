@@ -1,6 +1,7 @@
 """`tensorsg align`."""
 
 import importlib
+import io
 import json
 import math
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tensorsg.cli import options
-from tensorsg.data.text import InputError, open_output
+from tensorsg.data.text import InputError, open_output, warn
 
 if TYPE_CHECKING:
     from tensorsg.data.corpus import Bitext
@@ -21,15 +22,17 @@ _SYSTEMS = {
     "phrase": ("tensorsg.models.sccm", "SCCM"),
 }
 """The class for each kind of saved model. It has `load(directory)`, and what that returns has
-`align_corpus(bitext, progress=...) -> Links`. `--fast` and `--format json` need an `Aligner`."""
+`align_corpus(bitext, progress=...) -> Links` and `knows(side, words)`. `--fast`, `--format json`
+and the hardware flags need an `Aligner`."""
 _LONG = 100
+_NO_RECORD = json.dumps({"links": [], "posteriors": [], "score": None, "tree": None}) + "\n"
 
 
 @click.command("align")
 @click.argument("files", nargs=-1, required=True, type=options.INPUT, metavar="BITEXT | SRC TGT")
 @options.output
 @options.save
-@click.option("--model", metavar="DIR", help="Align with this saved model; do not train.")
+@click.option("--model", metavar="DIR", help="Align each line as it comes, with this saved model.")
 @click.option(
     "--supervised",
     type=options.INPUT,
@@ -62,62 +65,129 @@ def command(
 ) -> None:
     """Align the words of tokenised sentence pairs.
 
-    BITEXT has 'source ||| target' or tab-separated lines. The output has a line of 0-based
-    source-target links, such as '0-0 1-2 2-1', for each of them.
+    BITEXT has 'source ||| target' or tab-separated lines; SRC and TGT may be CoNLL-U. The output
+    has a line of 0-based source-target links, such as '0-0 1-2 2-1', for each pair.
     """
-    if model is not None and (save or supervised or hardware != type(hardware)()):
+    devices = hardware.devices
+    is_single = hardware.num_nodes == 1 == (len(devices) if isinstance(devices, list) else devices)
+    if model is not None and (save or supervised or not is_single):
         raise click.UsageError(
-            "--model trains nothing, so it takes no --save, --supervised or hardware flags"
+            "--model trains nothing, so it takes no --save or --supervised, and uses one device"
         )
     if fast and supervised:
         raise click.UsageError("--supervised trains the ITG, which --fast leaves out")
     if one_based and not supervised:
         raise click.UsageError("--one-based describes the file of --supervised")
+    if model is not None:
+        return _serve(_load(model, fast, form, hardware), files, form, output, encoding)
 
-    from tensorsg.data.corpus import read_bitext, require_one_stdin
+    from tensorsg.data.corpus import bitext_of, require_one_stdin
+    from tensorsg.data.link_checks import check_given_links
     from tensorsg.data.links import read_labelled
+    from tensorsg.data.mistakes import Watch, is_swapped, known_to
     from tensorsg.data.saved import check_model_directory
+    from tensorsg.data.sentences import pair_blocks, strictly
     from tensorsg.models.aligner import Aligner
-    from tensorsg.models.aligner.model import as_bitext
+    from tensorsg.models.aligner.pairs import as_bitext
     from tensorsg.models.hardware import is_main_process
 
     require_one_stdin([*files, supervised or ""])
     if save is not None:
         check_model_directory(save, "aligner")
-    system = None if model is None else _load(model, fast, form)
-    bitext = read_bitext(files, encoding)
+    bitext = bitext_of(strictly(Watch(files).over(pair_blocks(files, encoding))))
     labelled = None
     if supervised:
-        labelled = read_labelled(supervised, encoding, one_based)
+        text, gold = labelled = read_labelled(supervised, encoding, one_based)
         with options.naming([supervised]):
-            as_bitext(labelled[0])
-    with options.naming(files):
-        if system is None:
-            system = Aligner.train(
-                bitext, labelled=labelled, fast=fast, hardware=hardware, progress=True
+            as_bitext(text)
+        check_given_links(gold.possible, text, supervised)
+        knows = known_to(bitext.source.vocabulary, bitext.target.vocabulary)
+        if is_swapped([text.source.vocabulary.words, text.target.vocabulary.words], knows):
+            warn(
+                f"the languages of {supervised} seem swapped against the text's; exchange the two "
+                "sides of the text"
             )
-            if save is not None and is_main_process():
-                system.save(save)
-        _write(system, bitext, form, output)
-    long = ((bitext.source.lengths > _LONG) | (bitext.target.lengths > _LONG)).sum()
-    if long and isinstance(system, Aligner) and is_main_process():
-        message = (
-            f"{long} pair(s) have over {_LONG} words; the HMMs alone chose their overall order"
+    with options.naming(files):
+        system = Aligner.train(
+            bitext, labelled=labelled, fast=fast, hardware=hardware, progress=True
         )
-        click.echo(f"Warning: {message}", err=True)
+        if save is not None and is_main_process():
+            system.save(save)
+        _write(system, bitext, form, output)
+    _warn_of_long(int((_longest(bitext) > _LONG).sum()))
 
 
-def _load(directory: str, fast: bool, form: str) -> Any:
+def _longest(bitext: "Bitext") -> Any:
+    return bitext.source.lengths.clip(min=bitext.target.lengths)
+
+
+def _warn_of_long(pairs: int) -> None:
+    if pairs:
+        warn(f"{pairs} pair(s) have over {_LONG} words; the HMMs alone chose their overall order")
+
+
+def _load(directory: str, fast: bool, form: str, hardware: "Hardware") -> Any:
     from tensorsg.data.saved import model_kind
 
     kind = model_kind(directory)
     if kind not in _SYSTEMS:
         raise InputError(f"{directory} holds a model of kind {kind!r}, which does not align")
-    if kind != "aligner" and (fast or form != "links"):
-        raise InputError(f"a model of kind {kind!r} takes neither --fast nor --format {form}")
     module, name = _SYSTEMS[kind]
     system = getattr(importlib.import_module(module), name)
-    return system.load(directory, fast=True) if fast else system.load(directory)
+    if kind == "aligner":
+        return system.load(directory, fast=fast, hardware=hardware)
+    if fast or form != "links":
+        raise InputError(f"a model of kind {kind!r} takes neither --fast nor --format {form}")
+    if hardware.accelerator not in ("auto", "cpu"):
+        raise InputError(f"a model of kind {kind!r} aligns on the CPU; leave out --accelerator")
+    return system.load(directory)
+
+
+def _serve(
+    system: Any, files: tuple[str, ...], form: str, output: str | None, encoding: str | None
+) -> None:
+    from tensorsg.cli.inputs import annotated
+    from tensorsg.cli.serving import Server
+    from tensorsg.data.links import write_links
+    from tensorsg.data.mistakes import Watch
+    from tensorsg.data.sentences import pair_blocks
+    from tensorsg.models.aligner import Aligner
+    from tensorsg.models.aligner.pairs import LONGEST
+    from tensorsg.models.hardware import is_main_process
+
+    server, long = Server(files, _NO_RECORD if form == "json" else "\n"), 0
+    limit = math.inf if hasattr(system, "biparse") else LONGEST  # a biparser cuts long pairs up
+
+    def link_lines(bitext: "Bitext") -> Iterator[str]:
+        lines = io.StringIO()
+        write_links(system.align_corpus(bitext), lines)
+        return iter(lines.getvalue().splitlines(keepends=True))
+
+    def answer(pairs: list[Any], numbers: list[int]) -> Iterator[str]:
+        nonlocal long
+        bitext = annotated(pairs)
+        lengths = _longest(bitext)
+        fits = lengths <= limit
+        possible = bitext if fits.all() else bitext.select(fits)
+        found = _json_lines(system, possible, False) if form == "json" else link_lines(possible)
+        for k, length in enumerate(lengths.tolist()):
+            if length > limit:
+                fault = f"{length:,} words, where the aligner takes at most {LONGEST:,}"
+                server.report(numbers[k], fault, side=int(bitext.source.lengths[k] < length))
+            yield server.nothing if length > limit else next(found)
+            long += _LONG < length <= limit
+
+    if not is_main_process():
+        return
+    blocks = pair_blocks(files, encoding, serving=True)
+    swapped = (
+        "the languages seem swapped against the model's; exchange the two files or columns, or "
+        "train a model in this direction"
+    )
+    blocks = Watch(files, system.knows, swapped).over(blocks)
+    server.run(blocks, answer, output, "aligning", server.size(encoding))
+    if isinstance(system, Aligner):
+        _warn_of_long(long)
 
 
 def _write(system: Any, bitext: "Bitext", form: str, output: str | None) -> None:
@@ -131,7 +201,7 @@ def _write(system: Any, bitext: "Bitext", form: str, output: str | None) -> None
         bitext = bitext.select(slice(start, end))
     is_json = form == "json"
     parts: list[Any] = [
-        _json_lines(system, bitext) if is_json else system.align_corpus(bitext, progress=True)
+        _json_lines(system, bitext, True) if is_json else system.align_corpus(bitext, progress=True)
     ]
     if processes > 1:
         from tensorsg.models.training import gather_from_ranks
@@ -146,8 +216,8 @@ def _write(system: Any, bitext: "Bitext", form: str, output: str | None) -> None
                     write_links(part, file)
 
 
-def _json_lines(system: Any, bitext: "Bitext") -> Iterator[str]:
-    for k, found in enumerate(system.analyse(bitext, trees=True, progress=True)):
+def _json_lines(system: Any, bitext: "Bitext", progress: bool) -> Iterator[str]:
+    for k, found in enumerate(system.analyse(bitext, trees=True, progress=progress)):
         record = {
             "links": found.links,
             "posteriors": [round(float(found.posteriors[link]), 3) for link in found.links],

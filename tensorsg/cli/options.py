@@ -114,7 +114,7 @@ def hardware(command: Command) -> Command:
         default="auto",
         show_default=True,
         type=click.Choice(["auto", "cpu", "cuda", "gpu", "mps"]),
-        help="Where to train.",
+        help="Where to compute.",
     )
     @click.option(
         "--devices",
@@ -135,9 +135,10 @@ def hardware(command: Command) -> Command:
     @functools.wraps(command)
     def with_hardware(accelerator: str, devices: Any, num_nodes: int, **arguments: Any) -> Any:
         from tensorsg.models.hardware import Hardware
+        from tensorsg.models.launch import find_launch
 
-        arguments["hardware"] = Hardware(accelerator, devices, num_nodes)
-        if devices == 1 or "LOCAL_RANK" in os.environ:
+        arguments["hardware"] = Hardware(accelerator, devices, num_nodes).claim()
+        if devices == 1 or find_launch() is not None:
             return command(**arguments)
         # Lightning will run this command again, when a pipe has nothing left to read.
         with tempfile.TemporaryDirectory(prefix="tensorsg-") as copies:

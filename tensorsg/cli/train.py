@@ -2,11 +2,16 @@
 
 import importlib
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from tensorsg.cli import options
+
+if TYPE_CHECKING:
+    from tensorsg.data.corpus import Bitext
+    from tensorsg.data.links import Links
+    from tensorsg.models.recipes import Development
 
 RECIPES = {
     "hiero": ("tensorsg.models.hiero", "scfg"),
@@ -22,19 +27,39 @@ RECIPES = {
 it saves."""
 
 
-@click.command("train")
+class _OneOrTwoFiles(click.Command):
+    """Click has no option with one value or two, so a second file gets its own copy of the flag."""
+
+    def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
+        recipes = [k for k, x in enumerate(args) if x in RECIPES]
+        repeated = list(args)
+        for k in reversed(range(len(args))):
+            flag, joined, _ = args[k].partition("=")
+            second = k + (1 if joined else 2)
+            is_file = second < len(args) and (args[second] == "-" or args[second][:1] != "-")
+            if flag in ("--train", "--dev") and is_file and recipes != [second]:
+                repeated.insert(second, flag)
+        return super().parse_args(context, repeated)
+
+
+@click.command("train", cls=_OneOrTwoFiles)
 @click.argument("recipe", type=click.Choice(list(RECIPES)))
 @click.option(
     "--train",
     "training",
     type=options.INPUT,
-    nargs=2,
+    multiple=True,
     required=True,
-    metavar="SRC TGT",
-    help="Tokenised sentences and their translations, one a line or in CoNLL-U.",
+    metavar="BITEXT | SRC TGT",
+    help="Tokenised pairs: 'source ||| target' or tab-separated lines, or a file for each side, "
+    "which may be CoNLL-U.",
 )
 @click.option(
-    "--dev", type=options.INPUT, nargs=2, metavar="SRC TGT", help="Held-out pairs to tune on."
+    "--dev",
+    type=options.INPUT,
+    multiple=True,
+    metavar="BITEXT | SRC TGT",
+    help="Held-out pairs to tune on.",
 )
 @click.option(
     "--dev-reference",
@@ -50,17 +75,19 @@ it saves."""
     metavar="FILE",
     help="0-based i-j links for the training pairs, in place of aligning them.",
 )
+@click.option("--one-based", is_flag=True, help="--links counts words from 1, not from 0.")
 @click.option("--schedule", metavar="NAME", help="The steps of bootstrap, such as fstg_c_c_s2_itg.")
 @click.option("-o", "--output", required=True, metavar="DIR", help="Where to save the model.")
 @options.encoding
 @options.hardware
 def command(
     recipe: str,
-    training: tuple[str, str],
-    dev: tuple[str, str] | None,
+    training: tuple[str, ...],
+    dev: tuple[str, ...],
     dev_reference: tuple[str, ...],
     config: str | None,
     links: str | None,
+    one_based: bool,
     schedule: str | None,
     output: str,
     encoding: str | None,
@@ -71,34 +98,27 @@ def command(
     Run the same command again to resume: a finished stage is kept if its data and its settings are
     unchanged.
     """
-    from tensorsg.data.conllu import read_annotated
-    from tensorsg.data.corpus import Bitext, require_one_stdin, require_parallel
-    from tensorsg.data.links import check_links, looks_one_based, read_links
+    from tensorsg.cli.inputs import annotated
+    from tensorsg.data.mistakes import Watch
     from tensorsg.data.saved import check_model_directory
-    from tensorsg.data.text import InputError, display_name
-    from tensorsg.models.recipes import Development, TrainingData, read_config
+    from tensorsg.data.sentences import pair_blocks, require_one_stdin, strictly
+    from tensorsg.models.recipes import TrainingData, read_config
 
     if dev_reference and not dev:
         raise click.UsageError("--dev-reference needs --dev")
+    if one_based and links is None:
+        raise click.UsageError("--one-based describes the file of --links")
+    if max(len(training), len(dev)) > 2:
+        raise click.UsageError("--train and --dev each take one file, or two")
     if schedule is not None and recipe != "bootstrap":
         raise click.UsageError("only bootstrap takes --schedule")
-    dev_paths = [*(dev or ()), *dev_reference]
-    require_one_stdin(filter(None, [*training, *dev_paths, config, links]))
+    require_one_stdin(filter(None, [*training, *dev, *dev_reference, config, links]))
     home, kind = RECIPES[recipe]
     check_model_directory(output, kind)
-    sides = [read_annotated(path, encoding) for path in training]
-    require_parallel(training, [len(side) for side in sides])
-    bitext, held_out, given = Bitext(*sides), None, None
-    if dev:
-        texts = [read_annotated(path, encoding) for path in dev_paths]
-        require_parallel(dev_paths, [len(text) for text in texts])
-        held_out = Development(texts[0], texts[1:])
-    if links is not None:
-        given = read_links(links, encoding)
-        require_parallel([training[0], links], [len(bitext), len(given)])
-        if looks_one_based(given):
-            raise InputError(f"no index in {display_name(links)} is 0; --links must count from 0")
-        check_links(given, bitext, links)
+    said: set[str] = set()
+    bitext = annotated(strictly(Watch(training, said=said).over(pair_blocks(training, encoding))))
+    held_out = _development(dev, dev_reference, bitext, encoding, said) if dev else None
+    given = None if links is None else _links(links, bitext, training[0], encoding, one_based)
     data = TrainingData(bitext, held_out, given, encoding)
     module = importlib.import_module(home)
     settings = read_config(module.Config, config)
@@ -106,3 +126,52 @@ def command(
         settings = replace(settings, schedule=schedule)
     with options.naming(training, "sentence"):  # in CoNLL-U it is not a line
         module.train(data, settings, output, hardware)
+
+
+def _development(
+    paths: tuple[str, ...],
+    more: tuple[str, ...],
+    training: "Bitext",
+    encoding: str | None,
+    said: set[str],
+) -> "Development":
+    from tensorsg.cli.inputs import annotated
+    from tensorsg.data.corpus import Text
+    from tensorsg.data.mistakes import Watch, known_to
+    from tensorsg.data.sentences import (
+        pair_blocks,
+        require_parallel,
+        sentence_blocks,
+        strictly,
+        words_of,
+    )
+    from tensorsg.models.recipes import Development
+
+    knows = known_to(training.source.vocabulary, training.target.vocabulary)
+    swapped = "the languages of --dev seem swapped against --train's; exchange its two sides"
+    dev = annotated(strictly(Watch(paths, knows, swapped, said).over(pair_blocks(paths, encoding))))
+    references = [dev.target]
+    for path in more:
+        blocks = Watch([path], said=said).over(sentence_blocks(path, encoding))
+        references.append(Text.from_sentences(map(words_of, strictly(blocks))))
+    require_parallel([paths[-1], *more], [len(text) for text in references])
+    return Development(dev.source, references)
+
+
+def _links(
+    path: str, bitext: "Bitext", text: str, encoding: str | None, one_based: bool
+) -> "Links":
+    from tensorsg.data.link_checks import check_given_links
+    from tensorsg.data.links import looks_one_based, read_links
+    from tensorsg.data.sentences import require_parallel
+    from tensorsg.data.text import InputError, display_name
+
+    links = read_links(path, encoding, one_based)
+    require_parallel([text, path], [len(bitext), len(links)])
+    if not one_based and looks_one_based(links):
+        raise InputError(
+            f"no index in {display_name(path)} is 0; --links must count from 0, or else use "
+            "--one-based"
+        )
+    check_given_links(links, bitext, path)
+    return links

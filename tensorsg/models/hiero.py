@@ -11,6 +11,7 @@ from tensorsg.decoding.decoder import SearchConfig
 from tensorsg.decoding.language_model import LanguageModel, kneser_ney
 from tensorsg.decoding.translator import Translator
 from tensorsg.decoding.tuning import Tuned, TuningConfig, tune
+from tensorsg.decoding.weights import EXTRACTOR_WEIGHTS, cdec_weights, warn_of_unweighted
 from tensorsg.grammar.cdec import read_grammar
 from tensorsg.grammar.extraction import ExtractionConfig, extract_grammar
 from tensorsg.grammar.parser import ParserConfig, weight_vector
@@ -18,7 +19,7 @@ from tensorsg.grammar.rules import Grammar
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import Development, TrainingData
-from tensorsg.models.stages import Saved, Stages, say
+from tensorsg.models.stages import Saved, Stages, recipe, say
 
 DEFAULT_WEIGHTS = {
     "EgivenF": 0.4,
@@ -30,6 +31,8 @@ DEFAULT_WEIGHTS = {
     "PassThrough": -3.0,
     "WordPenalty": 1.5,
     "LanguageModel": 1.0,
+    **dict.fromkeys(["RulePenalty", "Abstraction", "LogCount", "SourceSingleton"], 0.0),
+    **EXTRACTOR_WEIGHTS,
 }
 _LOG_PROBABILITIES = ("EgivenF", "FgivenE", "LexEgivenF", "LexFgivenE")
 
@@ -73,11 +76,13 @@ class Config(SystemConfig):
     Args:
         fast_alignment: Without a links file, align by the HMMs alone, as `align --fast` does.
         grammar: A file in cdec's format, to use in place of extracted rules.
+        weights_file: cdec's weights, in its units, to start from in place of the defaults.
     """
 
     extraction: ExtractionConfig = field(default_factory=ExtractionConfig)
     fast_alignment: bool = False
     grammar: str | None = None
+    weights_file: str | None = None
 
 
 def links_stage(
@@ -170,9 +175,18 @@ def untuned(
 ) -> Translator:
     """Run the stages before tuning."""
     language_model = language_model_stage(stages, data, config.language_model)
-    return assemble(grammar_stage(stages, data, config, hardware), language_model, config)
+    system = assemble(grammar_stage(stages, data, config, hardware), language_model, config)
+    chosen = DEFAULT_WEIGHTS | config.weights
+    if config.weights_file is not None:
+        chosen = cdec_weights(config.weights_file, [*system.weights], data.encoding)
+        chosen |= config.weights
+        system = replace(system, weights=dict.fromkeys(system.weights, 0.0) | chosen)
+    if data.dev is None and (file := config.weights_file or config.grammar):
+        warn_of_unweighted(system.grammar.feature_names, chosen, file)
+    return system
 
 
+@recipe
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:

@@ -5,20 +5,21 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
-from tensorsg.data.saved import load_model, save_model
+from tensorsg.data.saved import load_model, save_model, unpacking
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding import translator
 from tensorsg.decoding.language_model import LanguageModel
 from tensorsg.decoding.phrase_decoder import PhraseDecoder, StackConfig
 from tensorsg.decoding.tuning import TuningConfig
-from tensorsg.grammar.moses import read_phrase_table
+from tensorsg.decoding.weights import warn_of_unweighted
+from tensorsg.grammar.moses import read_phrase_table, weighed_features
 from tensorsg.grammar.parser import weight_vector
 from tensorsg.grammar.phrase_table import REORDERING, SCORES, PhraseConfig, extract_phrase_table
 from tensorsg.grammar.rules import Grammar
 from tensorsg.models import hiero
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import TrainingData
-from tensorsg.models.stages import Stages, say
+from tensorsg.models.stages import Stages, recipe, say
 
 LONGEST = translator.LONGEST
 _VERSION = 1
@@ -75,14 +76,12 @@ class Translator(translator.Translator):
     def from_saved(
         cls, config: Mapping[str, Any], arrays: Mapping[str, Any], directory: PathLike
     ) -> Self:
-        try:
+        with unpacking(directory):
             fields = {name: kind(**config[name]) for name, kind in cls.SETTINGS.items()}
             for name in cls.PARTS.keys() & config.keys():
                 own = {key.removeprefix(f"{name}."): values for key, values in arrays.items()}
                 fields[name] = cls.PARTS[name].from_saved(config[name], own)
             return cls(**fields)
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"the model in {directory} is damaged: {error!r}") from None
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,11 @@ def table_stage(
     stages: Stages, data: TrainingData, config: Config, hardware: Hardware | None = None
 ) -> Grammar:
     if config.phrase_table is not None:
-        return read_phrase_table(config.phrase_table, config.reordering_table, data.encoding)
+        table = read_phrase_table(config.phrase_table, config.reordering_table, data.encoding)
+        if data.dev is None:
+            chosen = DEFAULT_WEIGHTS | config.weights
+            warn_of_unweighted(weighed_features(table), chosen, config.phrase_table)
+        return table
     links = hiero.links_stage(stages, data, hardware, config.fast_alignment)
     inputs = data.bitext, links, config.extraction
     saved = stages.run("phrase-table", inputs, lambda: extract_phrase_table(*inputs).to_saved())
@@ -147,6 +150,7 @@ def system_stages(
     return replace(system, weights=best.weights, notes=best.notes)
 
 
+@recipe
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:

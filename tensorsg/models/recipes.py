@@ -5,16 +5,17 @@ listed in `tensorsg.cli.train.RECIPES`.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import jsonargparse
+import numpy as np
 import yaml
 
-from tensorsg.data.corpus import Bitext, Text
+from tensorsg.data.corpus import Bitext, Text, respelled
 from tensorsg.data.links import Links
-from tensorsg.data.text import InputError, PathLike, display_name, line_error, read_lines
+from tensorsg.data.text import InputError, PathLike, composed, display_name, line_error, read_lines
 
 C = TypeVar("C")
 _FAULTS = (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError)
@@ -29,6 +30,8 @@ class Development:
     references: Sequence[Text]
 
     def __post_init__(self) -> None:
+        if isinstance(self.references, Text):
+            object.__setattr__(self, "references", [self.references])
         if not self.references or any(len(x) != len(self.source) for x in self.references):
             raise InputError("each reference must have as many sentences as the development source")
         if not len(self.source.ids) or not all(len(x.ids) for x in self.references):
@@ -38,7 +41,8 @@ class Development:
 @dataclass(frozen=True, eq=False)
 class TrainingData:
     """Without `links`, a recipe that needs them aligns the text itself. `encoding` is that of any
-    files which its settings name."""
+    files which its settings name. A word whose accents are encoded in two ways takes the spelling
+    that it first has in the training text."""
 
     bitext: Bitext
     dev: Development | None = None
@@ -48,6 +52,17 @@ class TrainingData:
     def __post_init__(self) -> None:
         if not (self.bitext.source.lengths * self.bitext.target.lengths).any():
             raise InputError("no training pair has words on both sides")
+        source, target = _speller(self.bitext.source), _speller(self.bitext.target)
+        sides = source(self.bitext.source), target(self.bitext.target)
+        object.__setattr__(self, "bitext", Bitext(*sides))
+        if self.dev is not None:
+            dev = Development(source(self.dev.source), [*map(target, self.dev.references)])
+            object.__setattr__(self, "dev", dev)
+
+
+def _speller(training: Text) -> Callable[[Text], Text]:
+    first = set({composed(x): x for x in reversed(training.vocabulary.words)}.values())
+    return lambda text: respelled(text, lambda words: np.array([x in first for x in words]))
 
 
 def read_config(kind: type[C], path: PathLike | None) -> C:
@@ -57,6 +72,11 @@ def read_config(kind: type[C], path: PathLike | None) -> C:
     settings = _read_yaml(path)
     if not isinstance(settings, dict | None):
         raise InputError(f"{display_name(path)} must hold settings as 'name: value' lines")
+    if settings and isinstance(settings.get("weights"), str):
+        raise InputError(
+            f"{display_name(path)}: weights takes 'name: value' pairs; name a file of cdec's "
+            "weights with weights_file"
+        )
     parser = jsonargparse.ArgumentParser(exit_on_error=False)
     parser.add_argument("--config", type=kind, default=kind())
     try:
