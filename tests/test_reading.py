@@ -215,7 +215,7 @@ def test_links_are_checked_against_their_sentences(write):
         read_gold(write("1-1\n0-0\n"), one_based=True)
     with pytest.raises(InputError, match="target-source"):
         read_labelled(write("a\tb c d\t0-0 2-0\n"))
-    with pytest.raises(InputError, match="no sentences"):
+    with pytest.raises(InputError, match="no links"):
         read_labelled(write("a\tb\n"))
 
 
