@@ -4,7 +4,6 @@ import argparse
 import importlib
 import json
 import pkgutil
-import platform
 import sys
 from pathlib import Path
 
@@ -12,21 +11,22 @@ import torch
 
 from benchmarks import suites
 from benchmarks.harness import Bench
+from tensorsg.checks.timing import device_name, find_device
+from tensorsg.data.errors import InputError
 
-
-def hardware(device: torch.device) -> str:
-    if device.type == "cuda":
-        return torch.cuda.get_device_name(device)
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
-    return next(names, platform.processor())
+CPU_ONLY = ("aligner", "translation", "udsgi")
+"""They count CPU seconds, beside programs and searches that have no other device."""
 
 
 def main() -> None:
     names = [module.name for module in pkgutil.iter_modules(suites.__path__)]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {names}; default: all")
+    parser.add_argument(
+        "suites",
+        nargs="*",
+        metavar="SUITE",
+        help=f"of {names}; default: all that run on the device",
+    )
     parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1 ...")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--data", type=Path, help="a folder with xl-wa/ and tanaka/")
@@ -34,9 +34,16 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := sorted(set(args.suites) - set(names)):
         parser.error(f"no suite {unknown}; choose from {names}")
-    if args.device.startswith("cuda") and not torch.cuda.is_available():
-        parser.error("this build of torch sees no CUDA device")
-    device, results = torch.device(args.device), {}
+    if args.device.partition(":")[0] not in ("cpu", "cuda"):
+        parser.error("--device must be cpu or cuda")
+    if not args.device.startswith("cpu"):
+        if refused := [x for x in args.suites if x in CPU_ONLY]:
+            parser.error(f"{', '.join(refused)}: measured in CPU seconds, on --device cpu only")
+        names = [x for x in names if x not in CPU_ONLY]
+    try:
+        device, results = find_device(args.device), {}
+    except InputError as error:
+        parser.error(str(error))
     for name in args.suites or names:
         torch.manual_seed(0)
         torch.set_num_threads(args.threads)
@@ -44,7 +51,7 @@ def main() -> None:
         print(f"# {name}", file=sys.stderr)
         importlib.import_module(f"{suites.__name__}.{name}").run(bench)
         results[name] = bench.rows
-    setting = {"hardware": hardware(device), "device": args.device, "threads": args.threads}
+    setting = {"hardware": device_name(device), "device": args.device, "threads": args.threads}
     text = json.dumps({**setting, "torch": torch.__version__, "suites": results}, indent=1)
     if args.json:
         args.json.write_text(text + "\n")

@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +12,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+
+from tensorsg.checks.timing import find_device, shortest, with_backward
+
+__all__ = ["Bench", "Cost", "cost_of", "with_backward"]
 
 
 @dataclass
@@ -25,20 +28,7 @@ class Bench:
 
     def seconds(self, work: Callable[[], Any], budget: float = 1.5, warm: bool = True) -> float:
         """The shortest of the runs that fit in `budget` seconds, after one to warm up."""
-        if warm:
-            work()
-        times: list[float] = []
-        while sum(times) < budget:
-            self._synchronise()
-            start = time.perf_counter()
-            work()
-            self._synchronise()
-            times.append(time.perf_counter() - start)
-        return min(times)
-
-    def _synchronise(self) -> None:
-        if self.device.type != "cpu":
-            torch.accelerator.synchronize(self.device)
+        return shortest(work, self.device, budget, warm)
 
     @cached_property
     def gemm_seconds(self) -> float:
@@ -81,7 +71,7 @@ def _status_bytes(key: str) -> int:
 
 def _peak_bytes(function: Callable[..., Any], device: torch.device, threads: int, args: Any) -> int:
     torch.set_num_threads(threads)
-    work = function(device, *args)
+    work = function(find_device(str(device)), *args)
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
@@ -109,9 +99,3 @@ def cost_of(*command: str | Path) -> Cost:
             log.seek(0)
             raise RuntimeError(f"{command} failed:\n{log.read()}")
     return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9)
-
-
-def with_backward(total: Callable[..., torch.Tensor], *scores: torch.Tensor) -> Callable[[], Any]:
-    """Work that computes `total(*scores)` and the gradient of its sum."""
-    leaves = [x.detach().requires_grad_() for x in scores]
-    return lambda: torch.autograd.grad(total(*leaves).sum(), leaves)

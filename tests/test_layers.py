@@ -4,9 +4,9 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tensorsg"
-LAYERS = (
-    "jit semirings kernels ops structures data plot grammar decoding models cli __main__".split()
-)
+LAYERS = """
+jit semirings kernels ops structures data checks plot grammar decoding models cli __main__
+""".split()
 
 
 def imported(path):

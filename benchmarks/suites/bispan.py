@@ -6,6 +6,7 @@ import torch
 
 import tensorsg as sg
 from benchmarks.harness import with_backward
+from tensorsg.checks.bispan_charts import einsum_chart
 
 BATCH = 8
 
@@ -29,23 +30,6 @@ def logsumexp_chart(spans):
             elif a + c > 2:
                 chart[a, c] = torch.full_like(chart[a, c], -1e9)
     return chart[n, m][:, 0, 0]
-
-
-def einsum_chart(spans):
-    """The same chart in float64 probability space: two products for each source width."""
-    n, m = spans.shape[1] - 1, spans.shape[3] - 1
-
-    def weights(a):
-        return spans.diagonal(a, 1, 2).movedim(-1, 1).double().exp()
-
-    chart = [None, weights(1) * torch.ones(m, device=spans.device).diag(1)]
-    for a in range(2, n + 1):
-        first = torch.stack([chart[x][:, : n + 1 - a] for x in range(1, a)])
-        second = torch.stack([chart[a - x][:, x : x + n + 1 - a] for x in range(1, a)])
-        product = "xbipv,xbivq->bipq"
-        both = torch.einsum(product, first, second) + torch.einsum(product, second, first)
-        chart.append(both * weights(a))
-    return chart[n][:, 0, 0, m].log()
 
 
 def random_spans(device, batch, words):

@@ -1,7 +1,5 @@
 """A small model with an ITG loss, eager against `torch.compile`."""
 
-import time
-
 import torch
 from torch import nn
 
@@ -24,11 +22,10 @@ def run(bench):
     compiled = torch.compile(model, fullgraph=True, dynamic=True)
     for k, words in enumerate((6, 10, 20)):
         pair = [torch.randint(1000, (32, words + side), device=bench.device) for side in range(2)]
-        start = time.perf_counter()
         with torch.compiler.set_stance("fail_on_recompile" if k else "default"):
-            compiled(*pair).backward()
+            first = bench.seconds(lambda pair=pair: compiled(*pair).backward(), 0, warm=False)
         if k == 0:
-            bench.report("first call, with compilation", time.perf_counter() - start, "s")
+            bench.report("first call, with compilation", first, "s")
         for name, module in (("eager", model), ("compiled", compiled)):
             seconds = bench.seconds(lambda module=module, pair=pair: module(*pair).backward())
             bench.report(f"32 pairs of {words} x {words + 1}, {name}", 1e3 * seconds, "ms")

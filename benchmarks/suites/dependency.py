@@ -9,21 +9,13 @@ from torch import Tensor
 
 import tensorsg as sg
 from benchmarks.harness import Bench, with_backward
-
-
-def dense_lattice(edges: int, nodes: int) -> sg.Lattice:
-    """A chain with short detours, in random order: nearly every two edges can share a path."""
-    extra = edges - (nodes - 1)
-    starts = torch.cat([torch.arange(nodes - 1), torch.randint(nodes - 1, (extra,))])
-    steps = torch.cat([torch.ones(nodes - 1, dtype=torch.int64), torch.randint(1, 5, (extra,))])
-    order = torch.randperm(edges)
-    return sg.Lattice(starts[None, order], (starts + steps).clamp(max=nodes - 1)[None, order])
+from tensorsg.checks.graph_charts import dense_lattice
 
 
 def parser(device: torch.device, edges: int, nodes: int, scale: float = 1) -> sg.LatticeDependency:
     shapes = (1, edges, edges), (1, edges), (1, edges)
     scores = (scale * torch.randn(shape, device=device) for shape in shapes)
-    return sg.LatticeDependency(dense_lattice(edges, nodes), *scores)
+    return sg.LatticeDependency(dense_lattice(edges, nodes).to(device), *scores)
 
 
 def sentences(scores: Tensor) -> sg.LatticeDependency:
@@ -76,10 +68,10 @@ def on_lattices(bench: Bench) -> None:
         bench.report(f"{name}: {what}", 1e3 * seconds, "ms")
         bench.report(f"{name}: {what}, in GEMMs", seconds / bench.gemm_seconds, "x", at_most=20)
     lattice, scores = mild.lattice, mild.scores.edges
-    for what, work in [
-        ("all-pairs best scores", lambda: lattice.all_pairs(scores)),
-        ("max-marginals of paths", lambda: lattice.paths(scores).max_marginals()),
-    ]:
+    tasks = {"max-marginals of paths": lambda: lattice.paths(scores).max_marginals()}
+    if bench.device.type == "cpu":  # it has no kernel for other devices
+        tasks["all-pairs best scores"] = lambda: lattice.all_pairs(scores)
+    for what, work in tasks.items():
         bench.report(f"{name}: {what}", 1e3 * bench.seconds(work, 0.3), "ms")
 
 

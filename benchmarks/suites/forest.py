@@ -4,38 +4,14 @@ import ctypes
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import tensorsg as sg
 from benchmarks.harness import Bench
-
-
-class Edges(NamedTuple):
-    """One forest. Its nodes are numbered by level, and each edge is in some derivation."""
-
-    heads: Tensor
-    tails: Tensor
-    levels: Tensor
-    """Of each edge's head."""
-
-    def graph(self) -> sg.Hypergraph:
-        return sg.Hypergraph(self.heads[None], self.tails[None], self.heads.max()[None])
-
-
-def parse_forest(edges: int) -> Edges:
-    """All binary trees over a sentence, with the edges in the order that CKY finds them."""
-    words = math.ceil((6 * edges) ** (1 / 3))
-    first = torch.arange(words + 1, -1, -1).cumsum(0).roll(1) - words - 1  # of each width
-    rows = [torch.tensor([[i, -1, -1, 1] for i in range(words)])]
-    for width in range(2, words + 1):
-        i, left = torch.cartesian_prod(torch.arange(words - width + 1), torch.arange(1, width)).T
-        nodes = first[width] + i, first[left] + i, first[width - left] + i + left
-        rows.append(torch.stack([*nodes, torch.full_like(i, width)], 1))
-    table = torch.cat(rows)
-    return Edges(table[:, 0], table[:, 1:3], table[:, 3])
+from tensorsg.checks.graph_charts import ByLevel, Edges, parse_forest
 
 
 def random_forest(edges: int, levels: int = 100, degree: int = 10) -> Edges:
@@ -51,30 +27,17 @@ def random_forest(edges: int, levels: int = 100, degree: int = 10) -> Edges:
     return Edges(heads.clamp(max=nodes)[order], tails[order], (heads // width)[order])
 
 
-class ByLevel:
-    """Inside and outside with `scatter_reduce`. Sorting is done once, and is not timed."""
+class Peer(ByLevel):
+    """Sorting is done once, and is not timed."""
 
     def __init__(self, edges: Edges, device: torch.device) -> None:
-        order = edges.heads.argsort(stable=True)
-        sizes = edges.levels[order].unique_consecutive(return_counts=True)[1].tolist()
-        self.nodes, self.sizes, self.order = int(edges.heads.max()) + 1, sizes, order.to(device)
-        self.inverse = order.argsort().to(device)
-        tails = edges.tails[order].remainder(self.nodes + 1).T.contiguous().to(device)
-        self.levels = [
-            (slice(int(heads[0]), int(heads[-1]) + 1), (heads - heads[0]).to(device), *pair)
-            for heads, pair in zip(edges.heads[order].split(sizes), tails.split(sizes, 1))  # noqa: B905
-        ]
+        super().__init__(edges, device)
+        self.inverse = self.order.argsort()
 
     def by_autograd(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        scores, values = scores.detach().requires_grad_(), scores.new_zeros(self.nodes + 1)
-        pieces = scores.index_select(0, self.order).split(self.sizes)
-        for (nodes, heads, firsts, seconds), own in zip(self.levels, pieces, strict=True):
-            terms = own + values.index_select(0, firsts) + values.index_select(0, seconds)
-            top = terms.new_full((nodes.stop - nodes.start,), -math.inf)
-            top.scatter_reduce_(0, heads, terms.detach(), "amax")
-            scaled = (terms - top.index_select(0, heads)).exp()
-            values[nodes] = top + torch.zeros_like(top).scatter_add(0, heads, scaled).log()
-        return values[-2].detach(), torch.autograd.grad(values[-2], scores)[0]
+        scores = scores.detach().requires_grad_()
+        log_z = self.log_partition(scores)
+        return log_z.detach(), torch.autograd.grad(log_z, scores)[0]
 
     def by_hand(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """With an outside pass of its own, in place."""
@@ -118,7 +81,7 @@ def against_plain_torch(bench: Bench) -> None:
         ("random forest", random_forest, 1),
     ):
         edges = make(10**6)
-        graph, peer = edges.graph().to(bench.device), ByLevel(edges, bench.device)
+        graph, peer = edges.graph().to(bench.device), Peer(edges, bench.device)
         scores = scale * torch.randn(len(edges.heads), device=bench.device)
         assert graph.useful().all()
         label, fast = f"{name}, 1M edges, inside-outside", partial(inside_outside, graph, scores)
@@ -135,11 +98,11 @@ def other_tasks(bench: Bench) -> None:
     edges = parse_forest(10**6)
     scores = torch.randn(1, len(edges.heads), device=bench.device)
     forest = sg.Forest(edges.graph().to(bench.device), scores)
-    for task, work in (
-        ("scheduling", edges.graph),
-        ("argmax", forest.argmax),
-        ("1,000 best as edge lists", partial(forest.topk_edges, 1000)),
-    ):
+    tasks = {"argmax": forest.argmax}
+    if bench.device.type == "cpu":  # these run there whatever the device
+        tasks["scheduling"] = edges.graph
+        tasks["1,000 best as edge lists"] = partial(forest.topk_edges, 1000)
+    for task, work in tasks.items():
         bench.report(f"parse forest, 1M edges, {task}", 1e3 * bench.seconds(work, 0.3), "ms")
 
 

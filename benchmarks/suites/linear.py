@@ -8,63 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 import tensorsg as sg
 from benchmarks.harness import Bench, with_backward
-
-SIZES = ((1, 0), (0, 1), (1, 1))
-NEVER = -1e30
-"""The plain charts' zero: `logsumexp` of nothing but -inf has a NaN gradient."""
-
-
-def arcs(terminals: Tensor, rules: Tensor) -> Tensor:
-    """`[..., A, B]`: the rules `[A, Q, B]` with the preterminals summed out by a matrix product."""
-    if terminals.shape[-1] == 1:
-        return terminals[..., None] + rules[:, 0]
-    top = terminals.detach().amax(-1, keepdim=True)
-    summed = torch.einsum("...q,aqb->...ab", (terminals - top).exp(), rules.exp())
-    return summed.log() + top[..., None]
-
-
-def plain_fstg(terminals: Tensor, rules: Tensor, stop: Tensor, root: Tensor) -> Tensor:
-    """One `logsumexp` an anti-diagonal, over the whole batch."""
-    batch, rows, columns = terminals.shape[:3]
-    i, p = torch.meshgrid(torch.arange(rows), torch.arange(columns), indexing="ij")
-    diagonal = (i + p).flatten().to(terminals.device)
-    sizes = terminals.flatten(3, 4)[:, :, :, 1:].flatten(1, 2)  # (0, 1), (1, 0), (1, 1)
-    weights = arcs(sizes[:, diagonal.argsort(stable=True)], rules)
-    weights = weights.permute(2, 4, 0, 1, 3).split(diagonal.bincount().tolist(), 3)
-    # A diagonal is [B', batch, i], with NEVER outside the sentence pair.
-    last = pad(stop[:, None, None].expand(-1, batch, 1), (rows - 1, 1), value=NEVER)
-    before = torch.full_like(last, NEVER)
-    for d in range(rows + columns - 3, -1, -1):
-        low, end = max(d - columns + 1, 0), min(d, rows - 1) + 1
-        children = last[..., low:end], last[..., low + 1 : end + 1], before[..., low + 1 : end + 1]
-        values = (weights[d] + torch.stack(children)[..., None]).logsumexp((0, 1))
-        last, before = pad(values.permute(2, 0, 1), (low, rows + 1 - end), value=NEVER), last
-    return (last[:, :, 0] + root[:, None]).logsumexp(0)
-
-
-def plain_ltg(terminals: Tensor, rules: Tensor, stop: Tensor, root: Tensor) -> Tensor:
-    """One `logsumexp` for each pair of widths, over all positions and the whole batch."""
-    batch, rows, columns = terminals.shape[:3]
-    weights = {  # [B, A, i, p, batch]
-        (k, a, c): arcs(terminals[:, :, :, a, c], rules[k]).permute(4, 3, 1, 2, 0).contiguous()
-        for k in range(4)
-        for a, c in SIZES
-    }
-    chart = {(0, 0): stop[:, None, None, None].expand(-1, rows, columns, batch)}
-    for s, w in torch.cartesian_prod(torch.arange(rows), torch.arange(columns))[1:].tolist():
-        terms, starts, positions = [], rows - s, columns - w
-        for (k, a, c), weight in weights.items():
-            if a <= s and c <= w:
-                i, u = (0, a) if k in (0, 2) else (s - a, 0)
-                p, v = (0, c) if k in (0, 3) else (w - c, 0)
-                child = chart[s - a, w - c][:, None, u : u + starts, v : v + positions]
-                terms.append(weight[:, :, i : i + starts, p : p + positions] + child)
-        chart[s, w] = torch.cat(terms).logsumexp(0)
-    return (chart[rows - 1, columns - 1][:, 0, 0] + root[:, None]).logsumexp(0)
+from tensorsg.checks.linear_charts import plain_fstg, plain_ltg
 
 
 def ours(name: str, *scores: Tensor) -> Tensor:

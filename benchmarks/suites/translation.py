@@ -53,7 +53,7 @@ def em(bench: Bench, model: Path) -> None:
     name = f"EM, {len(bitext):,} pairs"
     for what, target in [("first iteration, with biparsing", None), ("later iteration", 30)]:
         start = time.process_time()
-        make_trainer(Hardware(bench.device.type), progress=False).fit(module)
+        make_trainer(Hardware("cpu"), progress=False).fit(module)
         bench.report(f"{name}: {what}", time.process_time() - start, "CPU s", at_most=target)
     bench.report(f"{name}: unreachable", 100 - 100 * module.history[0].reachable / len(bitext), "%")
 

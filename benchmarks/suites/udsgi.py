@@ -12,6 +12,7 @@ from benchmarks.harness import Bench
 from tensorsg.data.corpus import Bitext, Text
 from tensorsg.data.text import read_lines
 from tensorsg.models.aligner import Aligner
+from tensorsg.models.hardware import Hardware
 from tensorsg.models.udsgi import UDSGI, Lexicon
 from tensorsg.models.udsgi.biparser import Biparser, BiparserConfig
 
@@ -45,7 +46,10 @@ def run(bench: Bench) -> None:
     files = [bench.data / "xl-wa" / "es" / f"{x}.tsv" for x in ("train", "dev", "test")]
     rows = [line.lower().split("\t") for file in files for line in read_lines(file)]
     bitext = Bitext(*(Text.from_sentences(row[k].split() for row in rows) for k in (0, 1)))
-    module = UDSGI(bitext, Lexicon.from_aligner(bitext, Aligner.train(bitext, fast=True)))
+    module = UDSGI(
+        bitext,
+        Lexicon.from_aligner(bitext, Aligner.train(bitext, fast=True, hardware=Hardware("cpu"))),
+    )
     for pairs in np.split(module.pairs[:TRAINED], TRAINED // module.config.batch_size):
         module.update([module.evidence(pairs)[0]])
 

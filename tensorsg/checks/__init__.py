@@ -1,0 +1,1 @@
+"""`tensorsg check`: every structure on a device, against charts in plain torch."""
