@@ -49,17 +49,22 @@ def two_threads():
 
 @pytest.fixture
 def triton_device(request, monkeypatch):
-    """Where Triton runs, with NaN in every fresh buffer.
+    """Where Triton runs, with garbage in every fresh buffer.
 
-    In the interpreter a launch's programs run in shuffled order. Each program costs it the same
-    whatever its size, so tiles are stretched over more nodes, unless the test is marked
-    `real_tiles`.
+    In the interpreter a launch's programs run in shuffled order. Tiles are stretched there, unless
+    the test is marked `real_tiles`.
     """
     pytest.importorskip("triton")
-    from tensorsg.kernels.gpu import driver
+    from tensorsg.kernels.gpu import launches
 
-    fresh, launch = driver.fresh, driver.launch
-    monkeypatch.setattr(driver, "fresh", lambda *args: fresh(*args).fill_(float("nan")))
+    fresh, launch = launches.fresh, launches.launch
+
+    def spoilt(*args):
+        x = fresh(*args)
+        x.view(torch.uint8).fill_(255)  # NaN as any float
+        return x
+
+    monkeypatch.setattr(launches, "fresh", spoilt)
     if torch.cuda.is_available():
         return torch.device("cuda")
 
@@ -69,24 +74,22 @@ def triton_device(request, monkeypatch):
     order, set_program, patched = [], builder.set_grid_idx, set()
 
     def patch_once_a_launch(function):
-        """The interpreter patches the language anew at every call of a device function."""
+        """The interpreter patches the language anew at every call of a library function."""
         if function.__module__ not in patched:
             patched.add(function.__module__)
             return patch_language(function)
 
-    def shuffled(kernel, programs, *args, **constants):
-        if "NODES" in constants and not request.node.get_closest_marker("real_tiles"):
-            lanes = programs * constants["NODES"]
-            while constants["NODES"] < lanes and constants["NODES"] * constants["EDGES"] < 2**17:
-                constants["NODES"] *= 2
-            programs = -(-lanes // constants["NODES"])
-        order[:] = random.sample(range(programs), programs)
+    def shuffled(kernel, grid, *args, **constants):
+        order[:] = [random.sample(range(size), size) for size in (*grid, 1)[:2]]
         patched.clear()
-        launch(kernel, programs, *args, **constants)
+        launch(kernel, grid, *args, **constants)
 
     monkeypatch.setattr(interpreter, "_patch_lang", patch_once_a_launch)
-    monkeypatch.setattr(driver, "launch", shuffled)
-    monkeypatch.setattr(builder, "set_grid_idx", lambda x, y, z: set_program(order[x], y, z))
+    monkeypatch.setattr(launches, "launch", shuffled)
+    monkeypatch.setattr(launches, "INTERPRETED", not request.node.get_closest_marker("real_tiles"))
+    monkeypatch.setattr(
+        builder, "set_grid_idx", lambda x, y, z: set_program(order[0][x], order[1][y], z)
+    )
     # Without Triton's debug mode these checks report nothing, and they triple the run time.
     options = dataclasses.replace(builder.options, sanitize_overflow=False)
     monkeypatch.setattr(builder, "options", options)

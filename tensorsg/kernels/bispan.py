@@ -46,12 +46,13 @@ class Shape(NamedTuple):
     has_mask: int
 
 
-def shape_of(problem: Problem) -> Shape:
-    """Also checks the lengths."""
+def shape_of(problem: Problem, check: bool = True) -> Shape:
+    """With `check` it reads the lengths, to refuse bad ones."""
     flavour, n, m = problem.options
     src_lengths, tgt_lengths, mask = problem.index
-    check_lengths("src_lengths", src_lengths, n)
-    check_lengths("tgt_lengths", tgt_lengths, m)
+    if check:
+        check_lengths("src_lengths", src_lengths, n)
+        check_lengths("tgt_lengths", tgt_lengths, m)
     terminals = problem.scores[TERMINALS].shape
     if flavour == TREE:
         sizes = (1, 2, 1, 1)

@@ -41,11 +41,12 @@ class Shape(NamedTuple):
     tgt_phrase: int
 
 
-def shape_of(problem: Problem) -> Shape:
-    """Also checks the lengths."""
+def shape_of(problem: Problem, check: bool = True) -> Shape:
+    """With `check` it reads the lengths, to refuse bad ones."""
     moves, n, m = problem.options
-    check_lengths("src_lengths", problem.index[0], n)
-    check_lengths("tgt_lengths", problem.index[1], m)
+    if check:
+        check_lengths("src_lengths", problem.index[0], n)
+        check_lengths("tgt_lengths", problem.index[1], m)
     sources, targets, preterminals = problem.scores[TERMINALS].shape[3:]
     symbols = problem.scores[ROOTS].shape[1]
     return Shape(moves, n, m, symbols, preterminals, sources - 1, targets - 1)

@@ -1,171 +1,303 @@
 # mypy: allow-untyped-defs, allow-untyped-calls
-"""The dependency recurrence's rules for the Triton engine.
+"""The dependency recurrence on Triton.
 
-Level d is the items whose head and far end are d apart in `Arrangement.events`. A head has one row
-of nodes, indexed by event: C[h, v] in column ~v, and I[h, c] in column c. Edge e of either kind of
-item is the e-th node or edge in its gap, from the left.
+Edges 0 to n are sorted by their start, and nodes run from 0 to m. Level 2 g has the complete items
+whose far node is g nodes from their head. Level 2 g + 1 has the pairs of edges that are g nodes
+apart, whose two incomplete items share the sum over nodes; going outside, that sum's outside value
+takes the place of both. A tile has items across and their terms down.
+
+`item.index` and `item.extra` are the table and the reach of `kernels.plans.lattice`. A sentence
+needs neither.
 """
 
-import numpy as np
-import torch
-import triton
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+
 import triton.language as tl
 
-from tensorsg.kernels import dependency
-from tensorsg.kernels.arrangement import arrange, find_all_reach
-from tensorsg.kernels.gpu.driver import Launch, Schedule, score_starts
-from tensorsg.kernels.gpu.engine import EVERY_EDGE, ONE, ROOT
-from tensorsg.kernels.problem import Problem, require_memory
+from tensorsg.kernels import dependency, plans
+from tensorsg.kernels.gpu import chart
+from tensorsg.kernels.gpu.chart import SEED, read, read_if
+from tensorsg.kernels.gpu.driver import Program
+from tensorsg.kernels.gpu.engine import NO_NODE, fields, node
+from tensorsg.kernels.gpu.launches import Choice, constant, helper, stretched
+from tensorsg.kernels.gpu.semirings import (
+    Arithmetic,
+    choose,
+    kept,
+    one,
+    plus,
+    times,
+    total,
+    zero,
+)
+from tensorsg.kernels.problem import Problem
 
-_WALL = tl.constexpr(dependency.WALL)
-
-# `index` has a record for each item: these fields, then the arrays of its `Arrangement`,
-# interleaved. `_MOST_EDGES` and `_MOST_NODES` are the batch's. `flags` is `[B, V, V]`: reach.
-(
-    _RECORD, _SIZE, _MULTIROOT, _MOST_EDGES, _MOST_NODES, _COLUMNS, _ARC_SCORES, _ROOT_SCORES,
-    _EDGE_SCORES, _ITEMS, _EDGES, _NODES, _START, _END, _ORIGIN, _FIRST, _EVENT,
-) = (tl.constexpr(k) for k in range(17))  # fmt: skip
-_ARRAYS = tl.constexpr(5)
-
-
-@triton.jit
-def _record(index, b):
-    return index + b.to(tl.int64) * tl.load(index + _RECORD)
-
-
-@triton.jit
-def _at(record, array, k):
-    return tl.load(record + array + _ARRAYS * k)
-
-
-@triton.jit
-def _cell(record, h, event):
-    """I[h, c] for the event c, or C[h, v] for the event ~v. The goal is kept in `ROOT`."""
-    goal = (h == _WALL) & (event == -tl.load(record + _NODES))
-    return tl.where(goal, ROOT, tl.load(record + _ITEMS) + h * tl.load(record + _COLUMNS) + event)
+ARCS, ROOTS, EDGES, WALL = map(
+    constant, (dependency.ARCS, dependency.ROOTS, dependency.EDGES, dependency.WALL)
+)
+COMPLETE, INCOMPLETE, COMPLETE_OUT, PAIR_OUT = map(constant, range(4))
+"""The regions, each with a row for every head. The first two, plus one, are the walk's kinds."""
+_START, _END, _ORIGIN, _FIRST = map(constant, range(4))
+_FEW_EDGES = 128
+"""An item with no more edges stays in one program."""
 
 
-@triton.jit
-def _arc(record, h, c):
-    row = tl.load(record + _ARC_SCORES) + _at(record, _ORIGIN, h) * tl.load(record + _SIZE)
-    return tl.where(h == _WALL, tl.load(record + _ROOT_SCORES), row) + _at(record, _ORIGIN, c)
+@dataclass(frozen=True, kw_only=True)
+class Constants(Arithmetic):
+    multiroot: bool
+    sentences: bool
+    rows: int
+    terms: int
 
 
-@triton.jit
-def _item(record, level, r):
-    """Node `r` of a level: (its cell or -1, head, far end, whether complete, whether rightward)."""
-    rightward, position = r % 2 == 0, r // 2
-    x, y = _at(record, _EVENT, position), _at(record, _EVENT, position + level)
-    h, far = tl.where(rightward, x, y), tl.where(rightward, y, x)
-    within = (position + level < tl.load(record + _EDGES) + tl.load(record + _NODES)) & (h >= 0)
-    node, complete = tl.where(within, _cell(record, h, far), -1), far < 0
-    return node, tl.maximum(h, 0), tl.where(complete, ~far, far), complete, rightward
+@helper
+def _look_up(item, COLUMN: tl.constexpr, k, K: tl.constexpr):
+    """Edge k's start, end or origin, or node k's first edge. Any k is safe to ask for."""
+    if K.sentences:
+        found = k + (1 if COLUMN == _FIRST else 0 if COLUMN == _END else -1)
+    else:
+        k = tl.minimum(tl.maximum(k, 0), item.m if COLUMN == _FIRST else item.n)
+        found = tl.load(item.index + 4 * k + COLUMN)
+    return found
 
 
-@triton.jit
-def items(index, flags, b, level, r, e):
-    record = _record(index, b)
-    node, h, far, complete, rightward = _item(record, level, r)
-    low = tl.where(complete & ~rightward, far, _at(record, _END, tl.where(rightward, h, far)))
-    high = tl.where(complete & rightward, far, _at(record, _START, tl.where(rightward, far, h)))
-    nodes, side = tl.load(record + _NODES), tl.load(record + _MOST_NODES)
-    reach = flags + (b.to(tl.int64) * side + low) * side + high
-    exists = tl.load(reach, (node >= 0) & (low <= high), 0) != 0
-    midway = complete & (h == _WALL) & (far > 0) & (far < nodes - 1)
-    exists &= ~midway | (tl.load(record + _MULTIROOT) != 0)
-
-    bare, first = complete & (low == high), _at(record, _FIRST, low)
-    children = tl.where(bare, 1, _at(record, _FIRST, tl.maximum(high, 0)) - first)
-    split = tl.where(complete, first + e, ~(low + e))
-    own = tl.load(record + _EDGE_SCORES) + _at(record, _ORIGIN, h)
-    own = tl.where(rightward & (h != _WALL), own, ONE)
-    rest = _cell(record, tl.where(complete, split, far), tl.where(complete, ~far, split))
-    return (
-        node,
-        tl.where(exists, tl.where(complete, children, high - low + 1), 0),
-        tl.where(bare, own, _cell(record, h, split)),
-        tl.where(bare, ONE, rest),
-        tl.where(complete, ONE, _arc(record, h, far)) + e * 0,
-        e >= 0,
-    )
+@helper
+def _cell(item, REGION: tl.constexpr, h, column):
+    return item.regions[REGION] + h * (item.N + 1) + column
 
 
-@triton.jit
-def item_uses(index, flags, b, level, r, e):
-    """I[h, c] is used in C[h, v] for each v beyond c. C[h, v] is used in C[g, v] for each g behind
-    h, and then in I[h, k] and I[k, h] for each k beyond v."""
-    record = _record(index, b)
-    node, h, far, complete, rightward = _item(record, level, r)
-    edges, nodes = tl.load(record + _EDGES), tl.load(record + _NODES)
-    first = _at(record, _FIRST, far)
-    behind = tl.where(rightward, h, edges - h - 1)
-    beyond = tl.where(rightward, edges - first, first)
-    ends = tl.where(rightward, nodes - _at(record, _END, far), _at(record, _START, far) + 1)
-
-    # The parent is C[g, v], with child c, unless it is `facing`.
-    facing = complete & (e >= behind)
-    g = tl.where(complete, tl.minimum(tl.where(rightward, e, h + 1 + e), edges - 1), h)
-    c = tl.where(complete, h, far)
-    v = tl.where(complete, far, tl.minimum(tl.where(rightward, nodes - ends + e, e), nodes - 1))
-    place = c - _at(record, _FIRST, tl.where(rightward, _at(record, _END, g), v))
-    apart = _at(record, _END, tl.minimum(g, c)) <= _at(record, _START, tl.maximum(g, c))
-
-    use = tl.maximum(e - behind, 0)
-    k = tl.minimum(tl.where(rightward, first, 0) + use // 2, edges - 1)
-    head, child = tl.where(use % 2 == 0, h, k), tl.where(use % 2 == 0, k, h)
-    place = tl.where(facing, far - _at(record, _END, tl.minimum(h, k)), place)
-    sibling_head = tl.where(facing, k, tl.where(complete, g, c))
-    return (
-        tl.where(node == ROOT, -1, node),
-        tl.where(complete, behind + 2 * beyond, ends),
-        _cell(record, tl.where(facing, head, g), tl.where(facing, child, ~v)),
-        place,
-        _cell(record, sibling_head, tl.where(complete & ~facing, c, ~v)),
-        tl.where(facing, _arc(record, head, child), ONE),
-        tl.where(facing, place >= 0, apart),
-    )
+@helper
+def _arc(item, h, c, K: tl.constexpr):
+    """The place of an arc's score."""
+    size = item.starts[EDGES] - item.starts[ROOTS]
+    row = tl.where(h == WALL, item.starts[ROOTS], _look_up(item, _ORIGIN, h, K) * size)
+    return row + _look_up(item, _ORIGIN, c, K)
 
 
-@triton.jit
-def score_uses(index, flags, b, level, r, e):
-    """The arc from h to c; where h is c, that edge's own score."""
-    record = _record(index, b)
-    edges, most = tl.load(record + _EDGES), tl.load(record + _MOST_EDGES)
-    h, c, one = r // most, r % most, r * 0 + e * 0 + ONE
-    own = tl.load(record + _EDGE_SCORES) + _at(record, _ORIGIN, c)
-    node = tl.where(h == c, own, _arc(record, h, c))
-    parent = _cell(record, h, tl.where(h == c, ~_at(record, _END, c), c))
-    within = (h < edges) & (c < edges) & (c != _WALL)
-    return tl.where(within, node, -1), r * 0 + 1, parent, one * 0 + EVERY_EDGE, one, one, e >= 0
+@helper
+def _own(item, h, K: tl.constexpr):
+    return item.starts[EDGES] + _look_up(item, _ORIGIN, h, K)
 
 
-def schedule(problem: Problem) -> Schedule:
-    lattices, starts, device = arrange(problem), score_starts(problem), problem.scores[0].device
-    edges, nodes = int(lattices.edges.max(initial=1)), int(lattices.nodes.max(initial=1))
-    events = int((lattices.edges + lattices.nodes).max(initial=2))
-    cells = starts[-1] + edges * (edges + nodes)
-    require_memory(8 * cells * problem.batch, device)
+@helper
+def _halves(item, gap, first, K: tl.constexpr):
+    """Complete items from number `first` on, rightward ones first: (h, v, rightward, live)."""
+    rightward, leftward = _look_up(item, _FIRST, item.m - gap, K), _look_up(item, _FIRST, gap, K)
+    r = first + tl.arange(0, K.rows)[None, :]
+    right = r < rightward
+    h = tl.where(right, r, r - rightward + leftward)
+    v = tl.where(right, _look_up(item, _END, h, K) + gap, _look_up(item, _START, h, K) - gap)
+    return h, v, right, (h <= item.n) & (v <= item.m)
 
-    arrays = np.zeros((problem.batch, events, _ARRAYS.value), np.int32)
-    for k, array in enumerate(lattices[2:]):
-        arrays[:, : array.shape[1], k] = array[:, :events]
-    length = _START.value + events * _ARRAYS.value
-    header = [length, problem.index[0].shape[1], *problem.options, edges, nodes, edges + nodes]
-    header += [*starts[:-1], starts[-1] + nodes]  # `_ITEMS` is column 0 of the first row
-    records = np.column_stack(
-        [
-            np.tile(header, (problem.batch, 1)),
-            lattices.edges,
-            lattices.nodes,
-            arrays.reshape(problem.batch, events * _ARRAYS.value),
+
+@helper
+def _half_count(item, gap, K: tl.constexpr):
+    count = _look_up(item, _FIRST, item.m - gap, K) + item.n + 1 - _look_up(item, _FIRST, gap, K)
+    return tl.where(gap <= item.m, count, 0)
+
+
+@helper
+def _may_end(item, h, v, K: tl.constexpr):
+    return (h != WALL) | (v == 0) | (v == item.m) | K.multiroot
+
+
+@helper
+def _children(item, h, v, K: tl.constexpr):
+    """For C[h, v]: the first edge between them, how many start there, and where they must end."""
+    low = tl.minimum(_look_up(item, _END, h, K), v)
+    high = tl.maximum(_look_up(item, _START, h, K), v)
+    first = _look_up(item, _FIRST, low, K)
+    return first, _look_up(item, _FIRST, high, K) - first, high
+
+
+@helper
+def _product(item, first, second, live, K: tl.constexpr):
+    return times(read_if(item, first, live, K), read_if(item, second, live, K), K)
+
+
+@helper
+def _complete(item, gap, start, K: tl.constexpr):
+    h, v, right, live = _halves(item, gap, start, K)
+    if gap == 0:
+        scored = live & right & (h != WALL)
+        sums = choose(scored, chart.score(item, _own(item, h, K), scored, K), one((), K), K)
+    else:
+        first, degree, high = _children(item, h, v, K)
+        degree, terms = tl.where(live, degree, 0), zero((K.terms, K.rows), K)
+        for done in range(0, gap if K.sentences else tl.max(degree), K.terms):
+            t = done + tl.arange(0, K.terms)[:, None]
+            c = first + t
+            fits = (
+                t < degree if K.sentences else (t < degree) & (_look_up(item, _END, c, K) <= high)
+            )
+            arc, rest = _cell(item, INCOMPLETE, h, c), _cell(item, COMPLETE, c, v)
+            terms = plus(terms, _product(item, arc, rest, fits, K), K)
+        sums = kept(_may_end(item, h, v, K), total(terms, 0, K), K)
+    chart.write(item, _cell(item, COMPLETE, h, v), sums, live, K)
+
+
+@helper
+def _complete_out(item, gap, start, K: tl.constexpr):
+    """C[h, v] is in C[k, v] for each k behind h, and in the pair (h, k) for each k beyond v."""
+    h, v, right, live = _halves(item, gap, start, K)
+    back = tl.where(right, _look_up(item, _START, h, K), _look_up(item, _END, h, K))
+    split, far = _look_up(item, _FIRST, back, K), _look_up(item, _FIRST, v, K)
+    behind = tl.where(right, tl.where(h == WALL, 0, split), item.n + 1 - split)
+    degree = tl.where(live, behind + tl.where(right, item.n + 1 - far, far), 0)
+    terms = zero((K.terms, K.rows), K)
+    for done in range(0, item.n + 1 - gap if K.sentences else tl.max(degree), K.terms):
+        t = done + tl.arange(0, K.terms)[:, None]
+        head = t < behind
+        k = t + tl.where(head, tl.where(right, 0, split), tl.where(right, far, 0) - behind)
+        fits = t < degree
+        if not K.sentences:  # an edge on the left must also end in time
+            fits &= (head != right) | (_look_up(item, _END, k, K) <= tl.where(head, back, v))
+        above = tl.where(head, _cell(item, COMPLETE_OUT, k, v), _cell(item, PAIR_OUT, h, k))
+        beside = tl.where(head, _cell(item, INCOMPLETE, k, h), _cell(item, COMPLETE, k, v))
+        terms = plus(terms, _product(item, above, beside, fits, K), K)
+    sums = choose((h == WALL) & (v == item.m), read(item, SEED, K), total(terms, 0, K), K)
+    sums = kept(_may_end(item, h, v, K), sums, K)
+    chart.write(item, _cell(item, COMPLETE_OUT, h, v), sums, live, K)
+    if gap == 0:
+        scored = live & right & (h != WALL)
+        both = times(sums, read_if(item, _cell(item, COMPLETE, h, v), scored, K), K)
+        chart.count(item, _own(item, h, K), both, scored, K)
+
+
+@helper
+def _along(item, REGION: tl.constexpr, h, c, first, degree, K: tl.constexpr):
+    """The sum over `degree` nodes v from `first` on of the region's cell (h, v) times C[c, v]."""
+    terms = zero((K.terms, K.rows), K)
+    for done in range(0, tl.max(degree), K.terms):
+        t = done + tl.arange(0, K.terms)[:, None]
+        own, other = _cell(item, REGION, h, first + t), _cell(item, COMPLETE, c, first + t)
+        terms = plus(terms, _product(item, own, other, t < degree, K), K)
+    return total(terms, 0, K)
+
+
+@helper
+def _pair(item, gap, left, right, live, OUTSIDE: tl.constexpr, K: tl.constexpr):
+    low = _look_up(item, _END, left, K)
+    joined = live
+    if not K.sentences:
+        joined &= tl.load(item.extra + low * (item.M + 1) + low + gap, live, 0) != 0
+    down, up, has_head = _arc(item, left, right, K), _arc(item, right, left, K), left != WALL
+    arc, back = chart.score(item, down, joined, K), chart.score(item, up, joined & has_head, K)
+    here, there = _cell(item, INCOMPLETE, left, right), _cell(item, INCOMPLETE, right, left)
+    if OUTSIDE:
+        end = _look_up(item, _END, right, K)
+        onward = _along(item, COMPLETE_OUT, left, right, end, joined * (item.m + 1 - end), K)
+        before = joined * (_look_up(item, _START, left, K) + 1)
+        backward = _along(item, COMPLETE_OUT, right, left, 0, before, K)
+        chart.count(item, down, times(onward, read_if(item, here, joined, K), K), joined, K)
+        both = times(backward, read_if(item, there, joined, K), K)
+        chart.count(item, up, both, joined & has_head, K)
+        sums = plus(times(onward, arc, K), times(backward, back, K), K)
+        chart.write(item, _cell(item, PAIR_OUT, left, right), sums, live, K)
+        chart.write(item, _cell(item, PAIR_OUT, right, left), sums, live, K)
+    else:
+        sums = _along(item, COMPLETE, left, right, low, joined * (gap + 1), K)
+        chart.write(item, here, times(sums, arc, K), live, K)
+        chart.write(item, there, times(sums, back, K), live, K)
+
+
+@helper
+def _level(item, level, OUTSIDE: tl.constexpr, K: tl.constexpr):
+    gap, step = level >> 1, item.stride * K.rows
+    if level & 1:
+        count = tl.where(gap < item.m, _look_up(item, _FIRST, item.m - gap - 1, K), 0)
+        for start in range(item.task * K.rows, count, step):
+            left = start + tl.arange(0, K.rows)[None, :]
+            v = _look_up(item, _END, left, K) + gap
+            first = _look_up(item, _FIRST, v, K)
+            leaving = tl.where(left < count, _look_up(item, _FIRST, v + 1, K) - first, 0)
+            for k in range(1 if K.sentences else tl.max(leaving)):
+                _pair(item, gap, left, first + k, k < leaving, OUTSIDE, K)
+    else:
+        for start in range(item.task * K.rows, _half_count(item, gap, K), step):
+            if OUTSIDE:
+                _complete_out(item, gap, start, K)
+            else:
+                _complete(item, gap, start, K)
+
+
+@helper
+def prepare(item, level, K: tl.constexpr):
+    chart.write_constants(item, K)
+
+
+@helper
+def inside(item, level, K: tl.constexpr):
+    _level(item, level, False, K)
+
+
+@helper
+def top(item, level, K: tl.constexpr):
+    chart.conclude(item, read(item, _cell(item, COMPLETE, WALL, item.m), K), 0.0, K)
+
+
+@helper
+def outside(item, level, K: tl.constexpr):
+    _level(item, level, True, K)
+
+
+@helper
+def edge(item, code, e, K: tl.constexpr):
+    """An edge of C[h, v] is a child, and one of I[h, c] a node."""
+    kind, h, far = fields(code)
+    complete, far = kind != 1 + INCOMPLETE, tl.where(kind == 0, item.m, far)
+    first, children, high = _children(item, h, far, K)
+    low = _look_up(item, _END, tl.minimum(h, far), K)
+    between = _look_up(item, _START, tl.maximum(h, far), K) - low + 1
+    owns = far == _look_up(item, _END, h, K)
+    bare = complete & (owns | (far == _look_up(item, _START, h, K)))
+    degree, split = tl.where(complete, children, between), e + tl.where(complete, first, low)
+    fits = (e < degree) & (~complete | (_look_up(item, _END, split, K) <= high))
+    c, v = tl.where(complete, split, far), tl.where(complete, far, split)
+    own = tl.where(complete, _cell(item, INCOMPLETE, h, split), _cell(item, COMPLETE, h, split))
+    worth = _product(item, own, _cell(item, COMPLETE, c, v), fits, K).e
+    part = tl.where(bare & owns & (h != WALL), _own(item, h, K), -1)
+    part = tl.where(complete, part, _arc(item, h, far, K))
+    near = tl.where(bare, NO_NODE, node(1 + tl.where(complete, INCOMPLETE, COMPLETE), h, split))
+    rest = tl.where(bare, NO_NODE, node(1 + COMPLETE, c, v))
+    return degree, worth, part, tl.full(part.shape, -1, tl.int32), near, rest
+
+
+def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
+    starts, ends, *plan = problem.index
+    table = reach = None
+    if sentences := len(plan) == 1:
+        sizes, bounds = plan[0][:, None].expand(-1, 2), (starts.shape[1], starts.shape[1])
+    else:
+        sizes, table, reach = plan or plans.lattice(starts, ends)
+        bounds = (table.shape[1] - 1, reach.shape[1] - 1)
+    rows = bounds[0] + 1
+    shapes = ((16, 4, 1), (32, 4, 2), (32, 8, 4))
+
+    def program(arithmetic: Arithmetic) -> Program:
+        fixed = asdict(arithmetic) | {"multiroot": bool(problem.options[0]), "sentences": sentences}
+        choices = [
+            Choice(Constants(**fixed, rows=stretched(r, 2 * rows), terms=stretched(t, rows, 64)), w)
+            for r, t, w in shapes
         ]
-    )
-    reach = np.zeros((problem.batch, nodes * nodes), np.uint8)
-    find_all_reach(lattices, reach, nodes)
 
-    levels = range(1, events)
-    inside = [Launch(items, d, 2 * (events - d), d // 2 + 1) for d in levels]
-    outside = [Launch(item_uses, d, 2 * (events - d), events - d) for d in levels[-2::-1]]
-    outside.append(Launch(score_uses, 0, edges * edges, 1))
-    index, flags = (torch.from_numpy(x).to(device) for x in (records.astype(np.int32), reach))
-    return Schedule(cells, index, flags, inside, outside)
+        def tasks(stage: str, level: int) -> int:
+            wanted = rows * (2 - level % 2) if stage in ("INSIDE", "OUTSIDE") else 1
+            return -(-wanted // choices[0].constants.rows)
+
+        return Program(
+            stages=(prepare, inside, top, outside, None),
+            edge=edge,
+            choices=choices,
+            sizes=sizes,
+            bounds=bounds,
+            tables=[int(chart.HEADER), *[rows * rows] * 4],
+            levels=2 * bounds[1] + 1,
+            tasks=tasks if rows > _FEW_EDGES else None,
+            depth=2 * rows + 2,
+            index=table,
+            extra=reach,
+        )
+
+    return program

@@ -1,164 +1,213 @@
-"""Launches a recurrence's rules on the Triton engine: on a GPU, or in Triton's interpreter."""
+"""Runs a recurrence on Triton: owns the memory, and launches the first try and the second.
 
-import contextlib
+Nothing here reads a tensor on the host. Every size comes from a shape.
+"""
+
+import dataclasses
 import importlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from tensorsg.kernels.gpu import engine
+from tensorsg.kernels.gpu import engine, launches
+from tensorsg.kernels.gpu.launches import Choice, probe
+from tensorsg.kernels.gpu.semirings import LOG, MAX, SCALED, Arithmetic
 from tensorsg.kernels.problem import Problem, SemiringName, Solution, require_memory
 
-_TILES = ((4, 128), (32, 16), (256, 2))
-"""(EDGES, NODES): 512 lanes, which with four warps fit the registers of every target."""
-_SAMPLE_BYTES = 2**30
-"""Samples are drawn in groups whose charts take about this much memory."""
+__all__ = ["Program", "probe", "solve", "trace"]
+
+STAGES = ("PREPARE", "INSIDE", "TOP", "OUTSIDE", "FINISH")
+_FEW_STEPS = 50
+"""A second try with fewer steps is one launch: on most calls it has nothing to do."""
+_LONGEST_SCALED = 1000
+"""In longer inputs, exponents could add up to more than float32 holds exactly."""
+_chosen: dict[Any, Choice] = {}
 
 
-class Launch(NamedTuple):
-    rule: Any
-    level: int
-    """Passed to the rule."""
-    count: int  # type: ignore[assignment]
-    """Nodes an item."""
-    degree: int
-    """The typical number of edges a node; it only selects the tile."""
+class Program(NamedTuple):
+    """What `program(problem, arithmetic)` of a recurrence's module returns."""
+
+    stages: tuple[Any, Any, Any, Any, Any]
+    edge: Any
+    """For `engine.walk`."""
+    choices: list[Choice]
+    """The first is the default."""
+    sizes: Tensor
+    """`[B, 2]`: each item's n and m."""
+    bounds: tuple[int, int]
+    tables: Sequence[int]
+    """Cells: those before the first region, then each region's."""
+    levels: int
+    tasks: Callable[[str, int], int] | None
+    """How many programs an item can use at a stage and level. None keeps it in one program."""
+    depth: int
+    """The most nodes that wait during a walk."""
+    index: Tensor | None = None  # type: ignore[assignment]
+    extra: Tensor | None = None
+    audited: bool = False
+    """Whether only the outside pass can tell that the first try is right."""
 
 
-class Schedule(NamedTuple):
-    """What the function `schedule(problem)` of a recurrence's module returns."""
-
-    cells: int
-    """The length of an item's row."""
-    index: Tensor  # type: ignore[assignment]
-    """int32, on the scores' device, for the rules to read."""
-    flags: Tensor
-    """uint8, likewise."""
-    inside: list[Launch]
-    outside: list[Launch]
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    """`[B, parts]`"""
+    given = [x.flatten(1) for x in tensors if x.numel()] or [tensors[0].flatten(1)]
+    return given[0].contiguous() if len(given) == 1 else torch.cat(given, 1)
 
 
-def score_starts(problem: Problem) -> list[int]:
-    """Where each score tensor starts in an item's row, and last where the nodes start."""
-    sizes = (x.shape[1:].numel() for x in problem.scores)
-    return list(accumulate(sizes, initial=engine.FIRST_SCORE))
-
-
-def fresh(rows: int, cells: int, device: torch.device) -> Tensor:
-    """Uninitialised memory."""
-    return torch.empty(rows, cells, dtype=torch.float64, device=device)
-
-
-def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
-    kernel[(programs,)](*args, **constants)
+def _rows(x: Tensor) -> tuple[Tensor, int]:
+    """A table and its stride. A row that the batch shares is not written out."""
+    x = (x[:1] if x.stride(0) == 0 else x).contiguous()
+    return x, x[0].numel() if len(x) > 1 else 0
 
 
 class _Run:
-    """The buffers of one inside pass and the outside pass after it."""
+    """The buffers of one call."""
 
-    def __init__(self, problem: Problem, plan: Schedule, copies: int, buffers: int) -> None:
-        self.problem, self.plan, self.copies = problem, plan, copies
-        self.device, self.rows = problem.scores[0].device, copies * problem.batch
-        self.starts = score_starts(problem)
-        results = sum(x.nbytes for x in problem.scores) * copies
-        require_memory(8 * buffers * self.rows * plan.cells + results, self.device)
-        if plan.cells >= 2**31:
-            raise MemoryError(f"an item's chart has {plan.cells:,} cells; Triton's limit is 2^31")
-        self.chart = self.extra = self.buffer(problem.scores)
-        given = self.chart[:, : self.starts[-1]]
-        given.masked_fill_(given == math.inf, math.nan)
+    def __init__(
+        self, problem: Problem, mode: Any, tangents: Sequence[Tensor], results: tuple[int, ...]
+    ) -> None:
+        """`results` is the shape in front of the batch axis of the counts."""
+        self.problem, like = problem, problem.scores[0]
+        self.device, batch = like.device, problem.batch
+        self.exact = Arithmetic(
+            mode=int(mode), dual=bool(tangents), double=like.dtype == torch.float64
+        )
+        module = importlib.import_module(f"{__package__}.{problem.recurrence}")
+        self.build = module.programs(problem)
+        program = self.build(self.exact)
+        self.starts = list(accumulate((x.shape[1:].numel() for x in problem.scores), initial=0))
+        *regions, cells = accumulate(-(-size // 16) * 16 for size in program.tables)
+        parts, planes = self.starts[-1], 1 + bool(tangents)
+        scores = (1 + 2 * math.prod(results)) * parts * like.element_size()
+        require_memory(batch * planes * (8 * cells + scores), self.device)
+        if max(cells, parts) >= 2**30:
+            self.exact = dataclasses.replace(self.exact, wide=True)
 
-    def _pieces(self, buffer: Tensor) -> list[Tensor]:
-        rows = buffer.view(self.copies, self.problem.batch, self.plan.cells)
+        self.counts = like.new_full((planes, *results, batch, parts), 0.0)
+        self.totals = launches.fresh((batch, 2), torch.float64, self.device)
+        self.flags = like.new_zeros(batch, 2, dtype=torch.int32)
+        chart = launches.fresh((planes, batch, cells), torch.float64, self.device)
+        given = _joined(problem.scores)
+        index, extra = (
+            (self.flags, 0) if x is None or not x.numel() else _rows(x)
+            for x in (program.index, program.extra)
+        )
+        self.arguments = (
+            *(given, _joined(tangents) if tangents else given, self.counts[0], self.counts[-1]),
+            *(chart[0], chart[-1], self.totals, self.flags, program.sizes.long().contiguous()),
+            *(index[0], extra[0], index[1], extra[1], parts, cells, *program.bounds),
+            *(self.starts + [parts] * 5)[1:6],
+            *(regions + [cells] * 6)[:6],
+        )
+
+    def _steps(self, program: Program, stages: Sequence[str]) -> list[tuple[str, int]]:
+        upward = range(program.levels)
+        levels = dict(zip(STAGES, ([0], upward, [0], upward[::-1], [0, 1]), strict=True))
+        given = dict(zip(STAGES, program.stages, strict=True))
+        return [(name, level) for name in stages if given[name] for level in levels[name]]
+
+    def _launch(
+        self, program: Program, stages: Sequence[str], level: int | None, again: bool
+    ) -> tuple[Any, ...]:
+        """The grid, arguments and constants of one step, or without a level of all of them."""
+        programs, levels = 1, (0, program.levels)
+        if level is not None and program.tasks:
+            programs = min(max(program.tasks(stages[0], level), 1), launches.LONGEST_AXIS)
+            levels = (level, level + 1)
+        named = zip(STAGES, program.stages, strict=True)
+        constants = {name: stage if name in stages else None for name, stage in named}
+        arguments = (*self.arguments, programs, *levels)
+        return (self.problem.batch, programs), arguments, constants | {"AGAIN": again}
+
+    def sweep(self, program: Program, stages: Sequence[str], again: bool = False) -> None:
+        steps = self._steps(program, stages)
+        if program.tasks is None or (again and len(steps) < _FEW_STEPS):
+            plan = [self._launch(program, stages, None, again)]
+        else:
+            plan = [self._launch(program, [name], level, again) for name, level in steps]
+
+        def run(choice: Choice) -> None:
+            for grid, arguments, constants in plan:
+                options = {"K": choice.constants, "num_warps": choice.warps}
+                launches.launch(engine.sweep, grid, *arguments, **constants, **options)
+
+        key = (self.device, program.choices[0], tuple(stages), len(plan) == 1)
+        with launches.on(self.device):
+            if key not in _chosen and len(program.choices) > 1 and launches.may_tune(self.device):
+                # A step can be repeated once its chart is full. Time one from the middle.
+                run(program.choices[0])
+                grid, arguments, constants = plan[len(plan) * 2 // 3]
+                _chosen[key] = launches.fastest(
+                    engine.sweep, program.choices, grid, *arguments, **constants
+                )
+            run(_chosen.get(key, program.choices[0]))
+
+    def scaled(self) -> Program | None:
+        """The first try, for the inputs that have one."""
+        if self.exact.mode != LOG or self.exact.double or self.problem.recurrence == "hypergraph":
+            return None
+        precision = launches.precision(self.device)
+        fast = dataclasses.replace(self.exact, mode=int(SCALED), precision=precision)
+        program = self.build(fast)
+        return program if sum(program.bounds) <= _LONGEST_SCALED else None
+
+    def results(self, x: Tensor) -> list[Tensor]:
+        """A tensor for each score tensor, from `[..., B, parts]`."""
+        pieces = x.tensor_split(self.starts[1:-1], -1)
         return [
-            rows[:, :, start:stop].unflatten(2, x.shape[1:])
-            for x, start, stop in zip(self.problem.scores, self.starts, self.starts[1:])  # noqa: B905
+            self.sound(piece).view(*x.shape[:-1], *like.shape[1:])
+            for piece, like in zip(pieces, self.problem.scores, strict=True)
         ]
 
-    def buffer(self, scores: Sequence[Tensor] = (), fill: float = 0.0) -> Tensor:
-        buffer = fresh(self.rows, self.plan.cells, self.device)
-        buffer[:, : engine.FIRST_SCORE if scores else self.starts[-1]] = fill
-        for piece, x in zip(self._pieces(buffer), scores, strict=False):
-            piece.copy_(x)
-        return buffer
+    def sound(self, x: Tensor) -> Tensor:
+        """A copy of `[..., B, k]`, with NaN for each item that had a bad score or length."""
+        return x.masked_fill(self.flags[:, 1:] != 0, math.nan).contiguous()
 
-    def _sweep(self, kernel: Any, launches: list[Launch], semiring: Any, *buffers: Tensor) -> None:
-        double = self.problem.scores[0].dtype == torch.float64
-        on_gpu = self.device.type == "cuda"
-        with torch.cuda.device(self.device) if on_gpu else contextlib.nullcontext():
-            for rule, level, count, degree in launches:
-                edges, nodes = next((t for t in _TILES if degree <= 4 * t[0]), _TILES[-1])
-                if total := self.rows * count:
-                    launch(
-                        kernel,
-                        -(-total // nodes),
-                        *(self.chart, self.extra, *buffers, self.plan.index, self.plan.flags),
-                        *(level, count, total, self.problem.batch, self.plan.cells),
-                        RULE=rule,
-                        SEMIRING=semiring.value,
-                        DOUBLE=double,
-                        NODES=nodes,
-                        EDGES=edges,
-                    )
-
-    def inside(self, semiring: Any, tangents: Sequence[Tensor], seeds: Tensor | None) -> Tensor:
-        if semiring is not engine.LOG:
-            self.extra = self.buffer(tangents)
-        if seeds is None:
-            seeds = torch.zeros(1, dtype=torch.int64, device=self.device)
-        self._sweep(engine.inside, self.plan.inside, semiring, seeds.contiguous())
-        return self.chart[:, engine.ROOT.value].clone()
-
-    def outside(self, semiring: Any) -> tuple[list[Tensor], list[Tensor]]:
-        """The counts and their slopes, each `[copies, B, ...]`."""
-        value, scoring = self.chart[:, engine.ROOT.value], semiring is engine.MAX_MARGINAL
-        masses = self.buffer(fill=-math.inf if scoring else 0.0)
-        masses[:, engine.ROOT.value] = value if scoring else value > -math.inf
-        slopes = self.buffer() if semiring is engine.EXPECTATION else masses
-        self._sweep(engine.outside, self.plan.outside, semiring, masses, slopes)
-
-        def results(buffer: Tensor) -> list[Tensor]:
-            buffer[:, : self.starts[-1]].masked_fill_(value.isnan()[:, None], math.nan)
-            dtype = self.problem.scores[0].dtype
-            return [x.new_empty(x.shape, dtype=dtype).copy_(x) for x in self._pieces(buffer)]
-
-        return results(masses), [] if slopes is masses else results(slopes)
-
-
-def _schedule(problem: Problem) -> Schedule:
-    return importlib.import_module(f"{__package__}.{problem.recurrence}").schedule(problem)
+    def total(self, k: int) -> Tensor:
+        return self.sound(self.totals[:, k : k + 1])[:, 0].contiguous()
 
 
 def solve(
     problem: Problem, semiring: SemiringName, tangents: Sequence[Tensor], outside: bool
 ) -> Solution:
-    mode = {"log": engine.LOG, "max": engine.MAX, "expectation": engine.EXPECTATION}[semiring]
-    run = _Run(problem, _schedule(problem), 1, (1 + (semiring != "log")) * (1 + outside))
-    value = run.inside(mode, tangents, None)
-    slope = torch.zeros_like(value)
-    if semiring == "expectation":
-        slope = torch.where(value.isnan(), value, run.extra[:, engine.ROOT.value])
-    if not outside:
-        return Solution(value, slope, [], [])
-    counts, slopes = run.outside(engine.MAX_MARGINAL if semiring == "max" else mode)
-    return Solution(value, slope, [x[0] for x in counts], [x[0] for x in slopes])
+    run = _Run(problem, MAX if semiring == "max" else LOG, tangents, ())
+    if semiring == "max":
+        run.counts.fill_(-math.inf)
+    if problem.batch:
+        stages = STAGES if outside else STAGES[:3]
+        if first := run.scaled():
+            run.sweep(first, STAGES[:4] if first.audited and not outside else stages)
+        run.sweep(run.build(run.exact), stages, again=first is not None)
+    counts = run.results(run.counts[0]) if outside else []
+    slopes = run.results(run.counts[1]) if outside and tangents else []
+    return Solution(run.total(0), run.total(1), counts, slopes)
 
 
 def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]:
-    """As the CPU driver's. Each sample has a chart of its own."""
-    plan = _schedule(problem)
-    if seeds is not None and not len(seeds):
-        value = solve(problem, "log", [], False).value
-        return value, [x.new_zeros(0, *x.shape) for x in problem.scores]
-    mode = engine.MAX if seeds is None else engine.SAMPLING
-    together = max(1, _SAMPLE_BYTES // max(24 * plan.cells * problem.batch, 1))
-    groups = []
-    for group in [None] if seeds is None else seeds.split(together):
-        run = _Run(problem, plan, 1 if group is None else len(group), 3)
-        value = run.inside(mode, [], group)[: problem.batch]
-        groups.append(run.outside(mode)[0])
-    return value, [torch.cat(pieces) for pieces in zip(*groups, strict=True)]
+    """As the CPU driver's. All of an item's samples walk one chart, which is in exact logs."""
+    samples = 1 if seeds is None else len(seeds)
+    run = _Run(problem, MAX if seeds is None else LOG, [], (samples,))
+    program = run.build(run.exact)
+    if problem.batch:
+        run.sweep(program, STAGES[:3])
+    if problem.batch and samples:
+        shape = (samples, problem.batch, program.depth)
+        require_memory(8 * math.prod(shape), run.device, "the walk")
+        walks = launches.stretched(1, samples)
+        programs = min(-(-samples // walks), launches.LONGEST_AXIS)
+        with launches.on(run.device):
+            launches.launch(
+                engine.walk,
+                (problem.batch, programs),
+                *(*run.arguments, programs, launches.fresh(shape, torch.int64, run.device)),
+                *(program.depth, None if seeds is None else seeds.contiguous(), samples),
+                EDGE=program.edge,
+                WALKS=walks,
+                K=program.choices[0].constants,
+                num_warps=1,
+            )
+    return run.total(0), run.results(run.counts[0])

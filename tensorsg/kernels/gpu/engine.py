@@ -1,159 +1,169 @@
-"""The inside and the outside kernel, for any recurrence and semiring.
+# mypy: allow-untyped-defs, allow-untyped-calls
+"""The two kernels that are launched: one runs a recurrence's stages, one walks down its chart.
 
-Each item has one row of a float64 chart: `ONE`, `ROOT`, its scores, then its nodes. A launch fills
-a set of nodes that do not depend on each other, and a recurrence describes that set with a *rule*,
-a Triton function of (index, flags, item, level, r, e) that addresses the chart:
+A recurrence has five stages, each a device function of (item, level, K):
 
-- an inside rule gives node number `r`, its in-degree, and the three factors of its edge `e`;
-- an outside rule gives node number `r`, its number of uses, and for use `e` the parent, the
-  parent's edge (or `EVERY_EDGE`) and that edge's two other factors.
+    prepare | inside, level by level | root | outside, level by level, downward | finish, twice
 
-Both end with whether edge `e` exists. A node of -1 is skipped. A program takes a tile of `NODES`
-nodes and sweeps their edges `EDGES` at a time. It writes only its own nodes and reads only what
-earlier launches wrote, so there are no atomics and no races, and results repeat.
-
-Sums stay in float64, so that large scores lose nothing. For float32 scores `exp` is taken in
-float32, of a difference that is already small.
+One level of a stage is a *step*. Its tasks read only what earlier steps wrote, and each writes only
+its own cells, so there are no atomics. A launch is either one step, spread over many programs an
+item, or all of them in one program an item, with a barrier after each.
 """
 
 import triton
 import triton.language as tl
 
-ONE, ROOT, FIRST_SCORE = tl.constexpr(0), tl.constexpr(1), 2
-EVERY_EDGE = tl.constexpr(-1)
+from tensorsg.kernels.gpu.chart import Item, report
+from tensorsg.kernels.gpu.launches import constant, helper
+from tensorsg.kernels.gpu.semirings import NOTHING, SCALED
 
-LOG = tl.constexpr(0)
-EXPECTATION = tl.constexpr(1)
-"""`extra` holds each value's derivative along the tangents, and `slopes` each mass's."""
-MAX = tl.constexpr(2)
-"""`extra` holds the first best edge, which gets all of a node's mass."""
-SAMPLING = tl.constexpr(3)
-"""`extra` holds a random edge, which gets all of a node's mass."""
-MAX_MARGINAL = tl.constexpr(4)
-"""Outside only, after `MAX`: a node's mass is the best score of a derivation through it."""
-
-_NOTHING = tl.constexpr(float("-inf"))
-_VARYING = ("level", "count", "total", "batch", "stride")
+ROOT, NO_NODE = constant(0), constant(-1)
+_VARYING = """sizes index extra index_row extra_row parts N M start1 start2 start3 start4 start5
+region0 region1 region2 region3 region4 region5 first last stride depth samples""".split()
 
 
-@triton.jit
-def _exp(x: tl.tensor, DOUBLE: tl.constexpr) -> tl.tensor:
-    return tl.exp(x) if DOUBLE else tl.exp(x.to(tl.float32)).to(tl.float64)
-
-
-@triton.jit
-def _sum_at(row: tl.tensor, a: tl.tensor, b: tl.tensor, live: tl.tensor) -> tl.tensor:
-    return tl.load(row + a, live, 0.0) + tl.load(row + b, live, 0.0)
+@helper
+def _open(
+    scores, tangents, counts, slopes, chart, duals, totals, flags, sizes, index, extra,
+    index_row, extra_row, parts, cells, N, M, starts, regions, stride, K: tl.constexpr,
+):  # fmt: skip
+    b = tl.program_id(0).to(tl.int64)
+    n, m = tl.load(sizes + 2 * b), tl.load(sizes + 2 * b + 1)
+    fits = (n >= 0) & (n <= N) & (m >= 0) & (m <= M)
+    offset: tl.constexpr = tl.int64 if K.wide else tl.int32
+    row = b * parts
+    item = Item(
+        scores + row, tangents + row, counts + row, slopes + row,
+        chart + b * cells, duals + b * cells, index + b * index_row, extra + b * extra_row,
+        totals + 2 * b, flags + 2 * b + (0 if K.mode == SCALED else 1),
+        n.to(offset), m.to(offset), N.to(offset), M.to(offset), starts, regions,
+        tl.program_id(1).to(offset), stride.to(offset),
+    )  # fmt: skip
+    report(item, ~fits)
+    return item, fits
 
 
 @triton.jit(do_not_specialize=_VARYING)
-def inside(  # type: ignore[no-untyped-def]  # Triton reads annotations as argument types
-    chart, extra, seeds, index, flags, level, count, total, batch, stride,
-    RULE: tl.constexpr, SEMIRING: tl.constexpr, DOUBLE: tl.constexpr,
-    NODES: tl.constexpr, EDGES: tl.constexpr,
+def sweep(
+    scores, tangents, counts, slopes, chart, duals, totals, flags, sizes, index, extra,
+    index_row, extra_row, parts, cells, N, M, start1, start2, start3, start4, start5,
+    region0, region1, region2, region3, region4, region5, stride, first, last,
+    PREPARE: tl.constexpr, INSIDE: tl.constexpr, TOP: tl.constexpr, OUTSIDE: tl.constexpr,
+    FINISH: tl.constexpr, AGAIN: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
-    k = tl.program_id(0).to(tl.int64) * NODES + tl.arange(0, NODES)[:, None]
-    row = tl.minimum(k, total - 1) // count
-    b, r = (row % batch).to(tl.int32), (k % count).to(tl.int32)
-    index += tl.zeros((1, 1), tl.int32)  # the interpreter cannot broadcast a scalar comparison
-    chart, extra = chart + row * stride, extra + row * stride
-    node, degree, _, _, _, _ = RULE(index, flags, b, level, r, tl.zeros_like(r))
-    wanted = (k < total) & (node >= 0)
-    degree = tl.where(wanted, degree, 0)
+    """The stages that are given, on the levels from `first` to before `last`. With `AGAIN`, only
+    for items whose first try was in doubt."""
+    item, wanted = _open(
+        scores, tangents, counts, slopes, chart, duals, totals, flags, sizes, index, extra,
+        index_row, extra_row, parts, cells, N, M, (0, start1, start2, start3, start4, start5),
+        (region0, region1, region2, region3, region4, region5), stride, K,
+    )  # fmt: skip
+    if AGAIN:
+        wanted &= tl.load(item.flag - 1) != 0
+    if K.wide:
+        first, last = first.to(tl.int64), last.to(tl.int64)
+    if wanted:
+        if PREPARE is not None:
+            PREPARE(item, 0, K)
+            tl.debug_barrier()
+        if INSIDE is not None:
+            for level in range(first, last):
+                INSIDE(item, level, K)
+                tl.debug_barrier()
+        if TOP is not None:
+            TOP(item, 0, K)
+            tl.debug_barrier()
+        if OUTSIDE is not None:
+            for level in range(first, last):
+                OUTSIDE(item, first + last - 1 - level, K)
+                tl.debug_barrier()
+        if FINISH is not None:
+            for level in range(first, last if INSIDE is None else 2):
+                FINISH(item, level, K)
+                tl.debug_barrier()
 
-    # Each lane keeps a running log-sum-exp as (top, weight); lanes are merged once, at the end.
-    top = tl.full((NODES, EDGES), _NOTHING, tl.float64)
-    weight, slope = tl.zeros_like(top), tl.zeros_like(top)
-    best_key, best_edge = top, tl.zeros((NODES, EDGES), tl.int32)
-    poisoned = tl.zeros((NODES, EDGES), tl.int32)
-    for start in range(0, tl.max(degree), EDGES):
-        e = start + tl.arange(0, EDGES)[None, :]
-        _n, _d, first, second, third, exists = RULE(index, flags, b, level, r, e)
-        live = exists & (e < degree)
-        x = tl.load(chart + first, live, _NOTHING) + _sum_at(chart, second, third, live)
-        poisoned |= (x != x).to(tl.int32)
-        live &= x > _NOTHING
-        x = tl.where(live, x, _NOTHING)
-        if SEMIRING == MAX or SEMIRING == SAMPLING:
-            key = x
-            if SEMIRING == SAMPLING:  # the Gumbel-max trick
-                seed = tl.load(seeds + row) + node.to(tl.int64) + tl.zeros_like(best_edge)
-                chance = tl.rand(seed, e + tl.zeros_like(best_edge)).to(tl.float64) + 2.0**-33
-                key -= tl.log(-tl.log(chance))
-            best_edge = tl.where(key > best_key, e, best_edge)
-            best_key = tl.maximum(key, best_key)
-        if SEMIRING != MAX:
-            ratio = tl.where(live, _exp(-tl.abs(tl.where(live, x, 0.0) - top), DOUBLE), 0.0)
-            old, new = tl.where(x > top, ratio, 1.0), tl.where(x > top, 1.0, ratio)
-            weight = weight * old + new
-            if SEMIRING == EXPECTATION:
-                along = tl.load(extra + first, live, 0.0) + _sum_at(extra, second, third, live)
-                slope = slope * old + new * along
-        top = tl.maximum(top, x)
 
-    value = tl.max(top, 1, keep_dims=True)
-    if SEMIRING != MAX:
-        reached = value > _NOTHING
-        scale = _exp(top - tl.where(reached, value, 0.0), DOUBLE)
-        whole = tl.where(reached, tl.sum(weight * scale, 1, keep_dims=True), 1.0)
-        value += tl.log(whole)
-        if SEMIRING == EXPECTATION:
-            tl.store(extra + node, tl.sum(slope * scale, 1, keep_dims=True) / whole, wanted)
-    if SEMIRING == MAX or SEMIRING == SAMPLING:
-        winners = tl.where(best_key == tl.max(best_key, 1, keep_dims=True), best_edge, 2**31 - 1)
-        tl.store(extra + node, tl.min(winners, 1, keep_dims=True).to(tl.float64), wanted)
-    value = tl.where(tl.max(poisoned, 1, keep_dims=True) > 0, float("nan"), value)
-    tl.store(chart + node, value, wanted)
+@helper
+def node(kind, x, y):
+    """A node of a walk, as one number. Kind 0 is the root's; x and y are under 2^24."""
+    return (tl.cast(kind, tl.int64) << 48) + (tl.cast(x, tl.int64) << 24) + y
+
+
+@helper
+def fields(code):
+    return (
+        (code >> 48).to(tl.int32),
+        (code >> 24 & 0xFFFFFF).to(tl.int32),
+        (code & 0xFFFFFF).to(tl.int32),
+    )
+
+
+@helper
+def _choose(item, code, busy, seed, draws, EDGE: tl.constexpr, K: tl.constexpr):
+    """For each walk, the first best edge into its node, or one drawn by the Gumbel-max trick."""
+    best, chosen = tl.full(code.shape, NOTHING, tl.float64), tl.full(code.shape, 0, tl.int32)
+    start, degree = tl.full((), 0, tl.int32), tl.full((), 1, tl.int32)
+    while start < degree:
+        e = start + tl.arange(0, 64)[None, :] + tl.full(code.shape, 0, tl.int32)
+        edges, key, _part, _other, _first, _second = EDGE(item, code, e, K)
+        if seed is not None:
+            chance = tl.rand(seed + draws + e * 0, e).to(tl.float64) + 2.0**-33
+            key -= tl.log(-tl.log(chance))
+        key = tl.where(e < edges, key, NOTHING)
+        top = tl.max(key, 1, keep_dims=True)
+        winner = tl.min(tl.where(key == top, e, 2**31 - 1), 1, keep_dims=True)
+        chosen, best = tl.where(top > best, winner, chosen), tl.maximum(top, best)
+        start, degree = start + 64, tl.max(tl.where(busy, edges, 0)).to(tl.int32)
+    return chosen
+
+
+@helper
+def _use(counts, part, busy):
+    used = busy & (part >= 0)
+    seen = tl.load(counts + part, used, 0.0)
+    tl.debug_barrier()
+    tl.store(counts + part, seen + 1, used)
+
+
+@helper
+def _push(stack, height, child, busy):
+    pushed = busy & (child != NO_NODE)
+    tl.store(stack + height, child, pushed)
+    return height + pushed.to(tl.int32)
 
 
 @triton.jit(do_not_specialize=_VARYING)
-def outside(  # type: ignore[no-untyped-def]
-    chart, extra, masses, slopes, index, flags, level, count, total, batch, stride,
-    RULE: tl.constexpr, SEMIRING: tl.constexpr, DOUBLE: tl.constexpr,
-    NODES: tl.constexpr, EDGES: tl.constexpr,
+def walk(
+    scores, tangents, counts, slopes, chart, duals, totals, flags, sizes, index, extra,
+    index_row, extra_row, parts, cells, N, M, start1, start2, start3, start4, start5,
+    region0, region1, region2, region3, region4, region5, stride, stacks, depth, seeds, samples,
+    EDGE: tl.constexpr, WALKS: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
-    """A node's mass, its expected count, is what its parents share out to the edges that use it."""
-    k = tl.program_id(0).to(tl.int64) * NODES + tl.arange(0, NODES)[:, None]
-    row = tl.minimum(k, total - 1) // count
-    b, r = (row % batch).to(tl.int32), (k % count).to(tl.int32)
-    index += tl.zeros((1, 1), tl.int32)  # the interpreter cannot broadcast a scalar comparison
-    chart, extra = chart + row * stride, extra + row * stride
-    masses, slopes = masses + row * stride, slopes + row * stride
-    node, degree, _, _, _, _, _ = RULE(index, flags, b, level, r, tl.zeros_like(r))
-    wanted = (k < total) & (node >= 0)
-    own = tl.load(chart + node, wanted & (degree > 0), _NOTHING)
-    degree = tl.where(own > _NOTHING, degree, 0)
+    """Add the parts of one derivation to `counts[sample, item]`, for `WALKS` samples at a time.
 
-    none: tl.constexpr = _NOTHING if SEMIRING == MAX_MARGINAL else 0.0
-    mass, slope = tl.full((NODES, EDGES), none, tl.float64), tl.zeros((NODES, EDGES), tl.float64)
-    for start in range(0, tl.max(degree), EDGES):
-        e = start + tl.arange(0, EDGES)[None, :]
-        _n, _d, parent, edge, first, second, exists = RULE(index, flags, b, level, r, e)
-        live = exists & (e < degree)
-        above = tl.load(masses + parent, live, none)
-        live &= above > none
-        single = live & (edge != EVERY_EDGE)
-        if SEMIRING == MAX or SEMIRING == SAMPLING:
-            taken = tl.load(extra + parent, single, 0.0) == edge
-            mass += tl.where(taken | ~single, above, 0.0)
-        else:
-            regret = _sum_at(chart, first, second, single) - tl.load(chart + parent, single, 0.0)
-            regret = tl.where(single, own + regret, 0.0)
-            if SEMIRING == MAX_MARGINAL:
-                mass = tl.maximum(mass, above + regret)
-            else:
-                share = _exp(regret, DOUBLE)
-                mass += above * share
-                if SEMIRING == EXPECTATION:
-                    single &= regret > _NOTHING
-                    along = _sum_at(extra, first, second, single)
-                    along += tl.load(extra + node + tl.zeros_like(e), single, 0.0)
-                    along -= tl.load(extra + parent, single, 0.0)
-                    slope += share * (tl.load(slopes + parent, live, 0.0) + above * along)
-
-    if SEMIRING == MAX_MARGINAL:
-        tl.store(masses + node, tl.max(mass, 1, keep_dims=True), wanted)
-    else:
-        tl.store(masses + node, tl.sum(mass, 1, keep_dims=True), wanted)
-    if SEMIRING == EXPECTATION:
-        tl.store(slopes + node, tl.sum(slope, 1, keep_dims=True), wanted)
+    `EDGE(item, node, e, K)` gives the node's number of edges, and for edge e its log weight, two
+    parts and two children, each -1 if absent. Without seeds the derivation is the best one.
+    """
+    item, wanted = _open(
+        scores, tangents, counts, slopes, chart, duals, totals, flags, sizes, index, extra,
+        index_row, extra_row, parts, cells, N, M, (0, start1, start2, start3, start4, start5),
+        (region0, region1, region2, region3, region4, region5), stride, K,
+    )  # fmt: skip
+    if wanted & (tl.load(item.totals) > NOTHING):
+        for group in range(item.task * WALKS, samples, item.stride * WALKS):
+            sample = group + tl.arange(0, WALKS)[:, None]
+            busy, before = sample < samples, sample.to(tl.int64) * tl.num_programs(0)
+            row = before + tl.program_id(0)
+            seed = None if seeds is None else tl.load(seeds + row, busy, 0)
+            stack, found = stacks + row * depth, item.counts + before * parts
+            code, height = tl.full(row.shape, ROOT, tl.int64), tl.full(row.shape, 0, tl.int32)
+            draws = tl.full((), 0, tl.int64)
+            while tl.max(busy.to(tl.int32)) > 0:
+                e = _choose(item, code, busy, seed, draws, EDGE, K)
+                _edges, _worth, part, other, first, second = EDGE(item, code, e, K)
+                _use(found, part, busy)
+                _use(found, other, busy)
+                height = _push(stack, _push(stack, height, second, busy), first, busy)
+                tl.debug_barrier()
+                busy, height = height > 0, tl.maximum(height - 1, 0)
+                code, draws = tl.load(stack + height, busy, ROOT), draws + 1

@@ -1,137 +1,156 @@
 # mypy: allow-untyped-defs, allow-untyped-calls
-"""The hypergraph recurrence's rules for the Triton engine.
+"""The hypergraph recurrence on Triton: a gather over the table that `kernels.plans.forest` makes.
 
-The rules only look things up in `index`, which is made from the schedule on its device, once for
-each `Hypergraph`. A launch takes the cells of one level whose degrees suit one tile, so a node with
-a huge degree makes no other node wait. `index` holds three tables for each direction:
-
-- bounds: for each launch, where each item's targets start, and then where the last item's end;
-- targets: (cell, where its entries start, their number);
-- entries: going up an arc's three factors, going down (parent, its arc, the two other factors).
+No shift by words fits an arbitrary graph, and a derivation may be exponentially large, so it runs
+in exact logs alone. `item.extra` is the schedule, which the walk reads.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 
-import torch
-import triton
 import triton.language as tl
-from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
-from tensorsg.kernels.cpu.hypergraph.rows import check
-from tensorsg.kernels.gpu.driver import Launch, Schedule, score_starts
-from tensorsg.kernels.gpu.engine import FIRST_SCORE, ONE, ROOT
-from tensorsg.kernels.hypergraph import ARCS, HEADER, NODES, sections
+from tensorsg.kernels import hypergraph, plans
+from tensorsg.kernels.gpu import chart
+from tensorsg.kernels.gpu.chart import HEADER, ZERO, read
+from tensorsg.kernels.gpu.driver import Program
+from tensorsg.kernels.gpu.engine import NO_NODE, ROOT
+from tensorsg.kernels.gpu.launches import Choice, constant, helper, stretched
+from tensorsg.kernels.gpu.semirings import Arithmetic, plus, times, total, zero
 from tensorsg.kernels.problem import Problem
 
-_DEGREES = (16, 128, 1024)
-"""One for each of the engine's tiles: the first two are the most that it is chosen for."""
-_made = WeakIdKeyDictionary()
+_ARCS, _STARTS, _STEP = (constant(k) for k in (hypergraph.ARCS, hypergraph.HEADER, hypergraph.STEP))
+_EDGES = constant(256)
+_NARROW = 64
+"""A forest with no more cells than this in a level stays in one program."""
 
 
-@triton.jit
-def _target(index, b, bounds, r):
-    at = tl.load(index + bounds + b) + 3 * r
-    there = at < tl.load(index + bounds + b + 1)
-    cell = tl.load(index + at, there, -1)
-    return cell, tl.load(index + at + 1, there, 0), tl.load(index + at + 2, there, 0)
+@dataclass(frozen=True, kw_only=True)
+class Constants(Arithmetic):
+    rows: int
+    terms: int
 
 
-@triton.jit
-def arcs(index, flags, b, level, r, e):
-    node, start, degree = _target(index, b, level, r)
-    entry, exists = index + start + 3 * e, e < degree
-    own, first = tl.load(entry, exists, 0), tl.load(entry + 1, exists, 0)
-    return node, degree, own, first, tl.load(entry + 2, exists, 0), exists
+@helper
+def _record(item, at):
+    record = item.index + 4 * at
+    return tl.load(record), tl.load(record + 1), tl.load(record + 2)
 
 
-@triton.jit
-def uses(index, flags, b, level, r, e):
-    node, start, degree = _target(index, b, level, r)
-    entry, exists = index + start + 4 * e, e < degree
-    parent, arc = tl.load(entry, exists, 0), tl.load(entry + 1, exists, 0)
-    first, second = tl.load(entry + 2, exists, 0), tl.load(entry + 3, exists, 0)
-    return node, degree, parent, arc, first, second, exists
+@helper
+def _term(item, at, K: tl.constexpr):
+    a, b, c = _record(item, at)
+    return times(times(read(item, a, K), read(item, b, K), K), read(item, c, K), K)
 
 
-class _Targets(NamedTuple):
-    """Cells to fill, ordered by item, as their entries are."""
-
-    item: Tensor
-    cell: Tensor
-    level: Tensor
-    degree: Tensor
-
-
-def _spread(counts: Tensor) -> tuple[Tensor, Tensor]:
-    """For runs of these lengths end to end: each position's run, and its place in that run."""
-    run = torch.repeat_interleave(counts)
-    return run, torch.arange(len(run), device=run.device) - (counts.cumsum(0) - counts)[run]
-
-
-def _sweep(
-    rule, targets: _Targets, entries: Tensor, batch: int, start: int
-) -> tuple[Tensor, list[Launch]]:
-    """The three tables, to lie from `start` on in `index`, and the launches by rising level."""
-    tile = (targets.degree > _DEGREES[0]).long() + (targets.degree > _DEGREES[1])
-    keys, launch = (targets.level * len(_DEGREES) + tile).unique(return_inverse=True)
-    slots = launch * batch + targets.item
-    sizes = slots.bincount(minlength=len(keys) * batch)
-    first_target = start + len(sizes) + 1
-    bounds = first_target + 3 * torch.nn.functional.pad(sizes.cumsum(0), (1, 0))
-    before = targets.degree.cumsum(0) - targets.degree
-    where = first_target + 3 * len(slots) + entries.shape[1] * before
-    table = torch.stack([targets.cell, where, targets.degree], 1)[slots.argsort(stable=True)]
-    counts = sizes.view(len(keys), batch).amax(1).tolist() if batch else []
-    launches = [
-        Launch(rule, start + k * batch, count, _DEGREES[key % len(_DEGREES)])
-        for k, (key, count) in enumerate(zip(keys.tolist(), counts, strict=True))
-    ]
-    return torch.cat([bounds, table.flatten(), entries.flatten()]), launches
+@helper
+def _fill(item, first, last, task, ROWS: tl.constexpr, TERMS: tl.constexpr, K: tl.constexpr):
+    """A task is `ROWS` targets. Returns this program's next task, counted from the last one."""
+    tasks = (last - first + ROWS - 1) // ROWS
+    while task < tasks:
+        at = tl.minimum(first + task * ROWS + tl.arange(0, ROWS)[None, :], last - 1)
+        cell, start, degree = _record(item, at)
+        sums = zero((TERMS, ROWS), K)
+        for done in range(0, tl.load(item.index + 4 * (first + task * ROWS) + 2), TERMS):
+            term = done + tl.arange(0, TERMS)[:, None]
+            sums = plus(sums, _term(item, tl.where(term < degree, start + term, 0), K), K)
+        chart.write(item, cell, total(sums, 0, K), None, K)
+        task += item.stride
+    return task - tasks
 
 
-def _lay_out(rows: Tensor, first_node: int) -> Schedule:
-    nodes = rows[:, NODES].long()
-    at_levels, at_edges, at_firsts, at_seconds, _ = sections(nodes, rows[:, ARCS].long())
-    cells = first_node + max(nodes.tolist(), default=0)
+@helper
+def _gather(item, step, K: tl.constexpr):
+    low, high, end = _record(item, 1 + item.N + step)
+    task = _fill(item, low, high, item.task, K.rows, K.terms, K)
+    _fill(item, high, end, task, 1, K.rows * K.terms, K)
 
-    item, node = _spread(nodes)
-    start = rows[item, HEADER + node].long()
-    degree = rows[item, HEADER + node + 1] - start
-    cell = torch.where(node == nodes[item] - 1, ROOT.value, first_node + node)
-    heads = _Targets(item, cell, rows[item, at_levels[item] + node].long(), degree)
 
-    head, place = _spread(degree)
-    owner, arc = item[head], start[head] + place
-    columns = ((at_edges, FIRST_SCORE), (at_firsts, first_node), (at_seconds, first_node))
-    given = [(rows[owner, at[owner] + arc].long(), base) for at, base in columns]
-    factors = torch.stack([torch.where(x < 0, ONE.value, x + base) for x, base in given], 1)
-    up, inside = _sweep(arcs, heads, factors, len(rows), 0)
+@helper
+def prepare(item, level, K: tl.constexpr):
+    chart.write_constants(item, K)
+    for start in range(item.task * _EDGES, item.N, item.stride * _EDGES):
+        edge = tl.minimum(start + tl.arange(0, _EDGES), item.N - 1)
+        used = tl.load(item.index + 4 * (1 + edge)) != ZERO
+        chart.write(item, HEADER + edge, chart.score(item, edge, used, K), None, K)
 
-    user, slot = (factors != ONE.value).nonzero(as_tuple=True)
-    keys, order = (owner[user] * cells + factors[user, slot]).sort(stable=True)
-    user, slot = user[order], slot[order]
-    keys, counts = keys.unique_consecutive(return_counts=True)
-    used_in, used = keys // cells, keys % cells
-    among_nodes = (nodes.cumsum(0) - nodes)[used_in] + (used - first_node).clamp(min=0)
-    level = torch.where(used < first_node, 0, heads.level[among_nodes])  # scores come last
-    others = (factors[user, (slot + step) % 3] for step in (1, 2))
-    entries = torch.stack([cell[head[user]], place[user], *others], 1)
-    down, outside = _sweep(
-        uses, _Targets(used_in, used, level, counts), entries, len(rows), len(up)
+
+@helper
+def inside(item, level, K: tl.constexpr):
+    _gather(item, 2 * level, K)
+
+
+@helper
+def top(item, level, K: tl.constexpr):
+    chart.conclude(item, read(item, HEADER + item.N + item.m - 1, K), 0.0, K)
+
+
+@helper
+def outside(item, level, K: tl.constexpr):
+    _gather(item, 2 * level + 1, K)
+
+
+@helper
+def finish(item, level, K: tl.constexpr):
+    for start in range(item.task * _EDGES, tl.where(level == 0, item.N, 0), item.stride * _EDGES):
+        edge = tl.minimum(start + tl.arange(0, _EDGES), item.N - 1)
+        both = times(read(item, HEADER + edge, K), _term(item, 1 + edge, K), K)
+        chart.count(item, edge, both, edge >= 0, K)
+
+
+@helper
+def edge(item, code, e, K: tl.constexpr):
+    """Node v is numbered v + 1."""
+    v, arcs = tl.where(code == ROOT, item.m - 1, code - 1), tl.load(item.extra + _ARCS)
+    start = tl.load(item.extra + _STARTS + v)
+    degree = tl.load(item.extra + _STARTS + v + 1) - start
+    at, live = item.extra + _STARTS + 2 * item.m + 1 + start + e, e < degree
+    part, tails = tl.load(at, live, -1), at + (arcs + _STEP - 1) // _STEP * _STEP
+    first, second = tl.load(tails, live, -1), tl.load(tails + arcs, live, -1)
+    worth = _log_weight(item, HEADER, part, K) + _log_weight(item, HEADER + item.N, first, K)
+    worth += _log_weight(item, HEADER + item.N, second, K)
+    first, second = (
+        tl.where(first < 0, NO_NODE, first + 1),
+        tl.where(second < 0, NO_NODE, second + 1),
     )
+    return degree, worth, part, tl.full(part.shape, -1, tl.int32), first, second
 
-    if len(up) + len(down) >= 2**31:
-        raise MemoryError(
-            "the batch has too many edges for Triton's 2^31 indices; use a smaller one"
+
+@helper
+def _log_weight(item, base, at, K: tl.constexpr):
+    return read(item, tl.where(at < 0, chart.ONE, base + at), K).e
+
+
+def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
+    schedule, *plan = problem.index
+    sizes, table, _ = plan = plan or plans.forest(schedule)
+    edges, nodes, levels, width, _ = plans.extent(plan)
+    shape = problem.scores[0].shape
+    if len(shape) != 2 or shape[0] != len(schedule) or shape[1] < edges:
+        raise ValueError(
+            f"scores has shape {list(shape)}, but the hypergraph has {len(schedule)} items "
+            f"and at least {edges} edges"
         )
-    index = torch.cat([up, down]).int()
-    return Schedule(cells, index, index.view(torch.uint8), inside, outside[::-1])
+    rows = stretched(16, width)
 
+    def tasks(stage: str, level: int) -> int:
+        if stage in ("INSIDE", "OUTSIDE"):
+            return min(-(-width // rows) + 1, 1024)
+        return 1 if stage == "TOP" or level else -(-edges // int(_EDGES))
 
-def schedule(problem: Problem) -> Schedule:
-    rows, first_node = problem.index[0], score_starts(problem)[-1]
-    check(rows, problem.scores[0])
-    if rows not in _made or _made[rows][0] != first_node:
-        _made[rows] = first_node, _lay_out(rows, first_node)
-    return _made[rows][1]
+    return lambda arithmetic: Program(
+        stages=(prepare, inside, top, outside, finish),
+        edge=edge,
+        choices=[
+            Choice(Constants(**asdict(arithmetic), rows=rows, terms=terms), warps)
+            for terms, warps in ((4, 1), (8, 2), (16, 4))
+        ],
+        sizes=sizes,
+        bounds=(edges, nodes),
+        tables=[int(HEADER) + edges + 2 * nodes],
+        levels=levels,
+        tasks=tasks if width > _NARROW else None,
+        depth=levels + 2,
+        index=table,
+        extra=schedule,
+    )

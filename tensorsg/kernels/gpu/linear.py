@@ -1,257 +1,411 @@
 # mypy: allow-untyped-defs, allow-untyped-calls
-"""The linear recurrence's rules for the Triton engine.
+"""The linear recurrence on Triton.
 
-One launch first sums out the preterminals: the *arc* (k, A, B, terminal place) has an edge for each
-Q. After it each level, the cells with so many words in all, is a single launch that does not depend
-on P. Edge (k, B, a, c) of M_A is an arc times M_B of the child; an empty cell's one edge is `stop`.
+`prepare` sums out the preterminals: an *arc* is a move k from A to B that takes the terminal of one
+size at one corner (i, p). A cell is its sizes (a, c) and its start (i, p), which in an FSTG follows
+from the sizes. Level d has the cells with a + c = d. A tile has cells across, and down their
+terms (the other symbol, k, the terminal's size), so that what varies down is the same for a warp.
 """
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 
 import torch
 import triton
 import triton.language as tl
 
 from tensorsg.kernels import linear
-from tensorsg.kernels.gpu.driver import Launch, Schedule, score_starts
-from tensorsg.kernels.gpu.engine import ONE, ROOT
-from tensorsg.kernels.problem import Problem, require_memory
+from tensorsg.kernels.gpu import chart
+from tensorsg.kernels.gpu.chart import SEED, divided, read, read_if, score
+from tensorsg.kernels.gpu.driver import Program
+from tensorsg.kernels.gpu.engine import NO_NODE, fields, node
+from tensorsg.kernels.gpu.launches import Choice, constant, helper, stretched
+from tensorsg.kernels.gpu.semirings import SCALED, Arithmetic, plus, times, total, zero
+from tensorsg.kernels.problem import Problem
 
-_FINITE = tl.constexpr(linear.FINITE)
-
-# `index` holds a `linear.Shape`, the starts in an item's row, the number of sizes (a, c) and of
-# places (i, p, a, c), then each item's two lengths.
-(
-    _MOVES, _N, _M, _SYMBOLS, _PRETERMINALS, _SRC_PHRASE, _TGT_PHRASE, _TERMINALS, _RULES, _STOPS,
-    _ROOTS, _ARCS, _NODES, _SIZES, _PLACES, _LENGTHS,
-) = (tl.constexpr(k) for k in range(16))  # fmt: skip
-
-
-@triton.jit
-def _item(index, b):
-    """(whether it is an FSTG, n, m)"""
-    lengths = index + _LENGTHS + 2 * b
-    return tl.load(index + _MOVES) == _FINITE, tl.load(lengths), tl.load(lengths + 1)
+RULES, STOPS, ROOTS, FINITE = map(
+    constant, (linear.RULES, linear.STOPS, linear.ROOTS, linear.FINITE)
+)
+ARCS, CELLS, ARCS_OUT, CELLS_OUT = map(constant, range(4))
+"""The regions."""
+_FEW_TERMS = 2**15
+"""An item with no more terms in an average level stays in one program."""
 
 
-@triton.jit
-def _node(index, symbol, i, j, p, q):
-    """Spans are ordered by width, so that neighbouring lanes read neighbouring cells."""
-    rows, columns, a, c = tl.load(index + _N) + 1, tl.load(index + _M) + 1, j - i, q - p
-    source = symbol * (rows * (rows + 1) >> 1) + a * rows - (a * (a - 1) >> 1) + i
-    bispan = source * (columns * (columns + 1) >> 1) + c * columns - (c * (c - 1) >> 1) + p
-    finite = tl.load(index + _MOVES) == _FINITE
-    return tl.load(index + _NODES) + tl.where(finite, (symbol * rows + i) * columns + p, bispan)
+@dataclass(frozen=True, kw_only=True)
+class Constants(Arithmetic):
+    moves: int
+    symbols: int
+    preterminals: int
+    sources: int
+    """La + 1"""
+    targets: int
+    lanes: int
+    terms: int
+
+    @property
+    def sizes(self) -> int:
+        return self.sources * self.targets
+
+    @property
+    def kinds(self) -> int:
+        """Of terms between two given symbols."""
+        return self.moves * self.sizes
 
 
-@triton.jit
-def _cell(index, b, level, r):
-    """Node `r` of a level: (its address or -1, symbol, i, j, p, q)."""
-    finite, n, m = _item(index, b)
-    rows, columns = tl.load(index + _N) + 1, tl.load(index + _M) + 1
-    low, high = tl.maximum(level - columns + 1, 0), tl.minimum(level, rows - 1)
-    starts = tl.where(finite, 1, rows - low)
-    positions = tl.where(finite, 1, columns - (level - high))
-    rest, widths = r // (positions * starts), high - low + 1
-    symbol, width = rest // widths, low + rest % widths
-    i = tl.where(finite, n - width, r // positions % starts)
-    p = tl.where(finite, m - (level - width), r % positions)
-    j, q = i + width, p + level - width
-    within = (i >= 0) & (p >= 0) & (j <= n) & (q <= m)
-    return tl.where(within, _node(index, symbol, i, j, p, q), -1), symbol, i, j, p, q
+@helper
+def _cell(item, REGION: tl.constexpr, a, c, i, p, symbol, K: tl.constexpr):
+    if K.moves == FINITE:
+        at = item.regions[REGION] + (a * (item.M + 1) + c) * K.symbols + symbol
+    else:
+        row, column = a * (2 * item.N + 3 - a) >> 1, c * (2 * item.M + 3 - c) >> 1
+        width = (item.M + 1) * (item.M + 2) >> 1
+        shared = item.regions[REGION] + (row * width + column) * K.symbols
+        at = shared + (i * width + p) * K.symbols + symbol
+    return at
 
 
-@triton.jit
-def _corner(k):
-    """Whether move `k` takes from the left of the source, and of the target."""
-    return k % 2 == 0, k % 3 == 0
-
-
-@triton.jit
-def _move(index, e):
-    """Edge `e` of a cell: (k, the other symbol, a, c)."""
-    sizes, count = tl.load(index + _SIZES), tl.load(index + _SYMBOLS)
-    targets = tl.load(index + _TGT_PHRASE) + 1
-    return e // sizes // count, e // sizes % count, e % sizes // targets, e % targets
-
-
-@triton.jit
-def _arc(index, k, parent, child, i, p, a, c):
-    """(the arc, its edge number in the parent's cell)"""
-    count, sizes = tl.load(index + _SYMBOLS), tl.load(index + _SIZES)
-    size = a * (tl.load(index + _TGT_PHRASE) + 1) + c
-    place = (i * (tl.load(index + _M) + 1) + p) * sizes + size
-    arc = ((k * count + parent) * count + child) * tl.load(index + _PLACES) + place
-    return tl.load(index + _ARCS) + arc, (k * count + child) * sizes + size
-
-
-@triton.jit
-def _place(index, b, r):
-    """Arc `r`: (i, p, a, c, whether the item has room for its terminal)."""
-    _f, n, m = _item(index, b)
-    _k, _s, a, c = _move(index, r)
-    start, columns = (
-        r % tl.load(index + _PLACES) // tl.load(index + _SIZES),
-        tl.load(index + _M) + 1,
+@helper
+def _arc(item, REGION: tl.constexpr, kind, parent, child, i, p, K: tl.constexpr):
+    first = (
+        item.regions[REGION] + (child * K.kinds + kind) * (item.N + 1) * (item.M + 1) * K.symbols
     )
-    i, p = start // columns, start % columns
-    return i, p, a, c, (a + c > 0) & (i + a <= n) & (p + c <= m)
+    return first + (i * (item.M + 1) + p) * K.symbols + parent
 
 
-@triton.jit
-def _factors(index, arc, preterminal):
-    """The rule and the terminal of one edge of arc number `arc`."""
-    count, tags = tl.load(index + _SYMBOLS), tl.load(index + _PRETERMINALS)
-    kind, place = arc // tl.load(index + _PLACES), arc % tl.load(index + _PLACES)
-    rule = tl.load(index + _RULES) + (kind // count * tags + preterminal) * count + kind % count
-    return rule, tl.load(index + _TERMINALS) + place * tags + preterminal
+@helper
+def _move(kind, K: tl.constexpr):
+    """(the terminal's sizes, whether it lies on the left of the source, and of the target)"""
+    k = kind // K.sizes
+    return kind % K.sizes // K.targets, kind % K.targets, k % 2 == 0, k % 3 == 0
 
 
-@triton.jit
-def _far_ends(index, b, e):
-    """(their number, the source end, the target end): any in an LTG, (n, m) in an FSTG."""
-    finite, n, m = _item(index, b)
-    return tl.where(finite, 1, (n + 1) * (m + 1)), n - e // (m + 1), m - e % (m + 1)
-
-
-@triton.jit
-def arcs(index, flags, b, level, r, e):
-    _i, _p, _a, _c, fits = _place(index, b, r)
-    rule, terminal = _factors(index, r, e)
-    degree = tl.where(fits, tl.load(index + _PRETERMINALS), 0)
-    return tl.load(index + _ARCS) + r, degree, rule, terminal, e * 0 + ONE, e >= 0
-
-
-@triton.jit
-def symbols(index, flags, b, level, r, e):
-    node, parent, i, j, p, q = _cell(index, b, level, r)
-    k, child, a, c = _move(index, e)
-    src_left, tgt_left = _corner(k)
-    u, v = tl.where(src_left, i, j - a), tl.where(tgt_left, p, q - c)
-    i1, p1 = tl.where(src_left, i + a, i), tl.where(tgt_left, p + c, p)
-    arc, _e = _arc(index, k, parent, child, u, v, a, c)
-    rest = _node(index, child, i1, i1 + j - i - a, p1, p1 + q - p - c)
-    empty = (i == j) & (p == q)
-    edges = tl.load(index + _MOVES) * tl.load(index + _SYMBOLS) * tl.load(index + _SIZES)
+@helper
+def _rule(item, k, parent, tag, child, K: tl.constexpr):
     return (
-        node,
-        tl.where(empty, 1, edges),
-        tl.where(empty, tl.load(index + _STOPS) + parent, arc),
-        tl.where(empty, ONE, rest),
-        e * 0 + ONE,
-        empty | ((a + c > 0) & (a <= j - i) & (c <= q - p)),
+        item.starts[RULES] + ((k * K.symbols + parent) * K.preterminals + tag) * K.symbols + child
     )
 
 
-@triton.jit
-def root(index, flags, b, level, r, e):
-    _f, n, m = _item(index, b)
-    start, whole = tl.load(index + _ROOTS) + e + r, _node(index, e, 0, n, 0, m)
-    return r + ROOT, tl.load(index + _SYMBOLS) + r, start, whole, e * 0 + ONE, e >= 0
-
-
-@triton.jit
-def symbol_uses(index, flags, b, level, r, e):
-    """Use (k, A, a, c). The whole pair has one use, the root's."""
-    node, child, i, j, p, q = _cell(index, b, level, r)
-    _f, n, m = _item(index, b)
-    k, parent, a, c = _move(index, e)
-    src_left, tgt_left = _corner(k)
-    i0, p0 = tl.where(src_left, i - a, i), tl.where(tgt_left, p - c, p)
-    j0, q0 = i0 + j - i + a, p0 + q - p + c
-    u, v = tl.where(src_left, i0, j), tl.where(tgt_left, p0, q)
-    arc, edge = _arc(index, k, parent, child, u, v, a, c)
-    whole = (j - i == n) & (q - p == m)
-    uses = tl.load(index + _MOVES) * tl.load(index + _SYMBOLS) * tl.load(index + _SIZES)
+@helper
+def _place(item, place, K: tl.constexpr):
+    """Terminal number `place`, less its preterminal: (size, i, p, whether the item has room)."""
+    size, corner = place % K.sizes, place // K.sizes
+    i, p = corner // (item.M + 1), corner % (item.M + 1)
     return (
-        node,
-        tl.where(whole, 1, uses),
-        tl.where(whole, ROOT, _node(index, parent, i0, j0, p0, q0)),
-        tl.where(whole, child, edge),
-        tl.where(whole, tl.load(index + _ROOTS) + child, arc),
-        e * 0 + ONE,
-        whole | ((a + c > 0) & (i0 >= 0) & (p0 >= 0) & (j0 <= n) & (q0 <= m)),
+        size,
+        i,
+        p,
+        (size > 0) & (i + size // K.targets <= item.n) & (p + size % K.targets <= item.m),
     )
 
 
-@triton.jit
-def arc_uses(index, flags, b, level, r, e):
-    """A use picks the corner of the cell that lies opposite the terminal."""
-    u, v, a, c, fits = _place(index, b, r)
-    count, kind = tl.load(index + _SYMBOLS), r // tl.load(index + _PLACES)
-    k, parent, child = kind // count // count, kind // count % count, kind % count
-    src_left, tgt_left = _corner(k)
-    uses, x, y = _far_ends(index, b, e)
-    i, j = tl.where(src_left, u + a, x), tl.where(src_left, x, u)
-    p, q = tl.where(tgt_left, v + c, y), tl.where(tgt_left, y, v)
-    i0, p0 = tl.minimum(u, x), tl.minimum(v, y)
-    above = _node(index, parent, i0, i0 + j - i + a, p0, p0 + q - p + c)
-    arc, edge = _arc(index, k, parent, child, u, v, a, c)
-    rest = _node(index, child, i, j, p, q)
-    return arc, tl.where(fits, uses, 0), above, edge, rest, e * 0 + ONE, (i <= j) & (p <= q)
+@helper
+def prepare(item, level, K: tl.constexpr):
+    chart.write_constants(item, K)
+    places = (item.n + 1) * (item.M + 1) * K.sizes
+    for start in range(item.task * K.lanes, places * K.symbols, item.stride * K.lanes):
+        r = start + tl.arange(0, K.lanes)
+        place, parent = r // K.symbols, r % K.symbols
+        size, i, p, fits = _place(item, place, K)
+        for other in range(K.moves * K.symbols):
+            k, child, sums = other // K.symbols, other % K.symbols, zero((K.lanes,), K)
+            for tag in range(K.preterminals):
+                rule = score(item, _rule(item, k, parent, tag, child, K), fits, K)
+                term = times(rule, score(item, place * K.preterminals + tag, fits, K), K)
+                sums = term if K.preterminals == 1 else plus(sums, term, K)
+            at = _arc(item, ARCS, k * K.sizes + size, parent, child, i, p, K)
+            chart.write(item, at, sums, fits, K)
 
 
-@triton.jit
-def terminal_uses(index, flags, b, level, r, e):
-    """Use (k, A, B)."""
-    count, tags = tl.load(index + _SYMBOLS), tl.load(index + _PRETERMINALS)
-    arc = e * tl.load(index + _PLACES) + r // tags
-    rule, _t = _factors(index, arc, r % tags)
-    node, uses = tl.load(index + _TERMINALS) + r, r * 0 + tl.load(index + _MOVES) * count * count
-    return node, uses, tl.load(index + _ARCS) + arc, r % tags, rule, e * 0 + ONE, e >= 0
+@helper
+def _down(item, a, c, i, p, parent, e, K: tl.constexpr):
+    """Term e of a cell: its arc times its child, where the terminal lies, and the child's place."""
+    child, kind = e // K.kinds, e % K.kinds
+    da, dc, src_left, tgt_left = _move(kind, K)
+    live = (child < K.symbols) & (da + dc > 0) & (da <= a) & (dc <= c)
+    u, v = i + tl.where(src_left, 0, a - da), p + tl.where(tgt_left, 0, c - dc)
+    i, p = i + tl.where(src_left, da, 0), p + tl.where(tgt_left, dc, 0)
+    rest = read_if(item, _cell(item, CELLS, a - da, c - dc, i, p, child, K), live, K)
+    return read_if(item, _arc(item, ARCS, kind, parent, child, u, v, K), live, K), rest, u, v, i, p
 
 
-@triton.jit
-def rule_uses(index, flags, b, level, r, e):
-    """A use is a place."""
-    count, tags = tl.load(index + _SYMBOLS), tl.load(index + _PRETERMINALS)
-    places, preterminal = tl.load(index + _PLACES), r // count % tags
-    arc = (r // count // tags * count + r % count) * places + e
-    _r, terminal = _factors(index, arc, preterminal)
-    node, above = tl.load(index + _RULES) + r, tl.load(index + _ARCS) + arc
-    return node, r * 0 + places, above, preterminal, terminal, e * 0 + ONE, e >= 0
+@helper
+def _up(item, a, c, i, p, child, e, K: tl.constexpr):
+    """Use e of a cell: the arc, and the parent's outside value."""
+    parent, kind = e // K.kinds, e % K.kinds
+    da, dc, src_left, tgt_left = _move(kind, K)
+    live = (parent < K.symbols) & (da + dc > 0)
+    live &= (da <= tl.where(src_left, i, item.n - a - i)) & (
+        dc <= tl.where(tgt_left, p, item.m - c - p)
+    )
+    u, v = i + tl.where(src_left, -da, a), p + tl.where(tgt_left, -dc, c)
+    i, p = i - tl.where(src_left, da, 0), p - tl.where(tgt_left, dc, 0)
+    above = read_if(item, _cell(item, CELLS_OUT, a + da, c + dc, i, p, parent, K), live, K)
+    return read_if(item, _arc(item, ARCS, kind, parent, child, u, v, K), live, K), above
 
 
-@triton.jit
-def end_uses(index, flags, b, level, r, e):
-    """The stops, each used by the empty cells; then the start symbols."""
-    _f, n, m = _item(index, b)
-    count = tl.load(index + _SYMBOLS)
-    symbol, stop = r % count, r < count
-    uses, x, y = _far_ends(index, b, e)
+@helper
+def _fill(item, level, a, i, p, symbol, OUTSIDE: tl.constexpr, K: tl.constexpr):
+    c = level - a
+    if level == (item.n + item.m if OUTSIDE else 0):
+        sums = score(item, item.starts[ROOTS if OUTSIDE else STOPS] + symbol, symbol >= 0, K)
+        if OUTSIDE:
+            sums = times(sums, read(item, SEED, K), K)
+    else:
+        sums = zero((1, K.lanes), K)
+        for done in range(0, K.symbols * K.kinds, K.terms):
+            e = done + tl.arange(0, K.terms)[:, None]
+            if OUTSIDE:
+                arc, other = _up(item, a, c, i, p, symbol, e, K)
+            else:
+                arc, other, _u, _v, _i, _p = _down(item, a, c, i, p, symbol, e, K)
+            terms = total(times(arc, other, K), 0, K)
+            sums = terms if K.symbols * K.kinds <= K.terms else plus(sums, terms, K)
+    at = _cell(item, CELLS_OUT if OUTSIDE else CELLS, a, c, i, p, symbol, K)
+    chart.write(item, at, sums, None, K)
+
+
+@helper
+def _level(item, level, OUTSIDE: tl.constexpr, K: tl.constexpr):
+    """Lanes past the last cell repeat it."""
+    low, high = tl.maximum(level - item.m, 0), tl.minimum(level, item.n)
+    start, step, lane = item.task * K.lanes, item.stride * K.lanes, tl.arange(0, K.lanes)[None, :]
+    if K.moves == FINITE:
+        count = (high - low + 1) * K.symbols
+        for first in range(start, count, step):
+            r = tl.minimum(first + lane, count - 1)
+            a = low + r // K.symbols
+            _fill(item, level, a, item.n - a, item.m - level + a, r % K.symbols, OUTSIDE, K)
+    else:
+        for a in range(low, high + 1):
+            positions = item.m + 1 - level + a
+            count = (item.n + 1 - a) * positions * K.symbols
+            while start < count:
+                r = tl.minimum(start + lane, count - 1)
+                i, p = divided(r // K.symbols, positions)
+                _fill(item, level, a, i, p, r % K.symbols, OUTSIDE, K)
+                start += step
+            start -= (count + K.lanes - 1) // K.lanes * K.lanes
+
+
+@helper
+def inside(item, level, K: tl.constexpr):
+    _level(item, level, False, K)
+
+
+@helper
+def outside(item, level, K: tl.constexpr):
+    _level(item, level, True, K)
+
+
+@helper
+def _whole(item, symbol, K: tl.constexpr):
+    """A start symbol's score times its inside value."""
+    live = symbol < K.symbols
+    inner = read_if(item, _cell(item, CELLS, item.n, item.m, 0, 0, symbol, K), live, K)
+    return times(score(item, item.starts[ROOTS] + symbol, live, K), inner, K)
+
+
+@helper
+def top(item, level, K: tl.constexpr):
+    sums = zero((K.lanes,), K)
+    for start in range(0, K.symbols, K.lanes):
+        sums = plus(sums, _whole(item, start + tl.arange(0, K.lanes), K), K)
+    chart.conclude(item, total(sums, 0, K), 0.0, K)
+
+
+@helper
+def _across(item, kind, a, c, x, y, parent, child, K: tl.constexpr):
+    """Outside times inside around an arc, for the parent of sizes (a, c) at the arc's corner."""
+    da, dc, src_left, tgt_left = _move(kind, K)
+    live = (a <= x) & (c <= y) & (x <= item.n) & (y <= item.m)
+    i, p = tl.where(src_left, item.n - x, x - a), tl.where(tgt_left, item.m - y, y - c)
+    above = read_if(item, _cell(item, CELLS_OUT, a, c, i, p, parent, K), live, K)
+    i, p = i + tl.where(src_left, da, 0), p + tl.where(tgt_left, dc, 0)
+    live &= (da + dc > 0) & (da <= a) & (dc <= c)
+    return times(
+        above, read_if(item, _cell(item, CELLS, a - da, c - dc, i, p, child, K), live, K), K
+    )
+
+
+@helper
+def _arcs_outside(item, K: tl.constexpr):
+    """A lane is a corner, with x and y words on the side where the rest of its parent lies. So
+    all moves have the same parents' sizes, and a patch of corners has nearly the same."""
+    ROWS: tl.constexpr = K.lanes // 8
+    rows, columns = item.n // ROWS + 1, item.m // 8 + 1
+    lane = tl.arange(0, K.lanes)[None, :]
+    for task in range(item.task, rows * columns * K.symbols * K.symbols, item.stride):
+        patch, parent, child = (
+            task // (K.symbols * K.symbols),
+            task // K.symbols % K.symbols,
+            task % K.symbols,
+        )
+        most_x, most_y = item.n - patch // columns * ROWS, item.m - patch % columns * 8
+        x, y = tl.maximum(most_x - lane // 8, 0), tl.maximum(most_y - lane % 8, 0)
+        for done in range(0, K.kinds, K.terms):
+            kind = tl.minimum(done + tl.arange(0, K.terms)[:, None], K.kinds - 1)
+            if K.moves == FINITE:
+                sums = _across(item, kind, x, y, x, y, parent, child, K)
+            else:
+                sums = zero((K.terms, K.lanes), K)
+                for a in range(most_x + 1):
+                    for c in range(most_y + 1):
+                        sums = plus(sums, _across(item, kind, a, c, x, y, parent, child, K), K)
+            da, dc, src_left, tgt_left = _move(kind, K)
+            u, v = tl.where(src_left, item.n - x, x - da), tl.where(tgt_left, item.m - y, y - dc)
+            at = _arc(item, ARCS_OUT, kind, parent, child, u, v, K)
+            chart.write(item, at, sums, (da + dc > 0) & (da <= x) & (dc <= y), K)
+
+
+@helper
+def _count_terminals(item, K: tl.constexpr):
+    places = (item.n + 1) * (item.M + 1) * K.sizes
+    for start in range(item.task * K.lanes, places * K.preterminals, item.stride * K.lanes):
+        at, sums = start + tl.arange(0, K.lanes), zero((K.lanes,), K)
+        size, i, p, fits = _place(item, at // K.preterminals, K)
+        for rule in range(K.moves * K.symbols * K.symbols):
+            k, parent, child = (
+                rule // (K.symbols * K.symbols),
+                rule // K.symbols % K.symbols,
+                rule % K.symbols,
+            )
+            above = read_if(
+                item, _arc(item, ARCS_OUT, k * K.sizes + size, parent, child, i, p, K), fits, K
+            )
+            weight = score(item, _rule(item, k, parent, at % K.preterminals, child, K), fits, K)
+            sums = plus(sums, times(above, weight, K), K)
+        chart.count(item, at, times(sums, score(item, at, fits, K), K), fits, K)
+
+
+@helper
+def _count_rules(item, K: tl.constexpr):
+    for rule in range(item.task, K.moves * K.symbols * K.preterminals * K.symbols, item.stride):
+        child, tag = rule % K.symbols, rule // K.symbols % K.preterminals
+        rest, sums = rule // (K.symbols * K.preterminals), zero((K.lanes,), K)
+        for start in range(0, (item.n + 1) * (item.M + 1) * K.sizes, K.lanes):
+            place = start + tl.arange(0, K.lanes)
+            size, i, p, fits = _place(item, place, K)
+            arc = _arc(
+                item, ARCS_OUT, rest // K.symbols * K.sizes + size, rest % K.symbols, child, i, p, K
+            )
+            terminal = score(item, place * K.preterminals + tag, fits, K)
+            sums = plus(sums, times(read_if(item, arc, fits, K), terminal, K), K)
+        at = item.starts[RULES] + rule + tl.arange(0, 1)
+        live = (at >= 0) & (item.n + item.m > 0)
+        chart.count(item, at, times(total(sums, 0, K), score(item, at, live, K), K), live, K)
+
+
+@helper
+def _count_ends(item, K: tl.constexpr):
+    """The stops and the start symbols."""
+    empties = 1 if K.moves == FINITE else (item.n + 1) * (item.m + 1)
+    for symbol in range(item.task, K.symbols, item.stride):
+        sums = zero((K.lanes,), K)
+        for start in range(0, empties, K.lanes):
+            r = start + tl.arange(0, K.lanes)
+            i, p = divided(r, item.m + 1)
+            at = _cell(item, CELLS_OUT, 0, 0, i, p, symbol, K)
+            sums = plus(sums, read_if(item, at, r < empties, K), K)
+        which = symbol + tl.arange(0, 1)
+        stop, live = item.starts[STOPS] + which, which >= 0
+        chart.count(item, stop, times(total(sums, 0, K), score(item, stop, live, K), K), live, K)
+        both = times(_whole(item, which, K), read(item, SEED, K), K)
+        chart.count(item, item.starts[ROOTS] + which, both, live, K)
+
+
+@helper
+def finish(item, level, K: tl.constexpr):
+    if level == 0:
+        _arcs_outside(item, K)
+    else:
+        _count_terminals(item, K)
+        _count_rules(item, K)
+        _count_ends(item, K)
+
+
+@helper
+def edge(item, code, e, K: tl.constexpr):
+    """A node's kind is its symbol plus one. Its edges are its terms, once for each preterminal."""
+    kind, source, target = fields(code)
+    root, symbol, tag, term = kind == 0, kind - 1, e % K.preterminals, e // K.preterminals
+    if K.moves == FINITE:
+        i, a, p, c = source, item.n - source, target, item.m - target
+    else:
+        i, a, p, c = source >> 12, source & 4095, target >> 12, target & 4095
+    empty = ~root & (a + c == 0)
+    child, move = term // K.kinds, term % K.kinds
+    da, dc, _src_left, _tgt_left = _move(move, K)
+    _arc_value, rest, u, v, i, p = _down(item, a, c, i, p, tl.maximum(symbol, 0), term, K)
+    live = ~root & (rest.e > K.none / 2)
+    terminal = ((u * (item.M + 1) + v) * K.sizes + move % K.sizes) * K.preterminals + tag
+    rule = _rule(item, move // K.sizes, symbol, tag, child, K)
+    worth = rest.e + score(item, terminal, live, K).e + score(item, rule, live, K).e
+    worth = tl.where(root, _whole(item, e, K).e, worth)
+    if K.moves == FINITE:
+        below = tl.where(root, node(1 + e, 0, 0), node(1 + child, i, p))
+    else:
+        below = node(1 + child, (i << 12) + a - da, (p << 12) + c - dc)
+        below = tl.where(root, node(1 + e, item.n, item.m), below)
+    part = tl.where(
+        root, item.starts[ROOTS] + e, tl.where(empty, item.starts[STOPS] + symbol, rule)
+    )
+    degree = tl.where(root, K.symbols, tl.where(empty, 1, K.symbols * K.kinds * K.preterminals))
+    nothing = tl.full(below.shape, NO_NODE, tl.int64)
     return (
-        tl.load(index + _STOPS) + r,
-        tl.where(stop, uses, 1),
-        tl.where(stop, _node(index, symbol, x, x, y, y), ROOT),
-        tl.where(stop, 0, symbol),
-        tl.where(stop, ONE, _node(index, symbol, 0, n, 0, m)) + e * 0,
-        e * 0 + ONE,
-        e >= 0,
+        degree,
+        worth,
+        part,
+        tl.where(root | empty, -1, terminal),
+        tl.where(empty, nothing, below),
+        nothing,
     )
 
 
-def schedule(problem: Problem) -> Schedule:
-    shape, starts = linear.shape_of(problem), score_starts(problem)
-    n, m, count, finite = shape.n, shape.m, shape.symbols, shape.moves == linear.FINITE
-    sizes = (shape.src_phrase + 1) * (shape.tgt_phrase + 1)
-    corners, kinds = (n + 1) * (m + 1), shape.moves * count * count
-    places, far_ends = corners * sizes, 1 if finite else corners
-    nodes = starts[-1] + kinds * places
-    cells = nodes + count * (corners if finite else corners * (n + 2) * (m + 2) // 4)
-    device = problem.scores[0].device
-    require_memory(8 * cells * problem.batch, device)
-    inside, outside = [Launch(arcs, 0, kinds * places, shape.preterminals)], []
-    for level in range(n + m + 1):
-        low, high = max(level - m, 0), min(level, n)
-        box = (high - low + 1) * (1 if finite else (n + 1 - low) * (m + 1 - (level - high)))
-        inside.append(Launch(symbols, level, box * count, shape.moves * count * sizes))
-        outside.append(inside[-1]._replace(rule=symbol_uses))
-    inside.append(Launch(root, 0, 1, count))
-    outside.reverse()
-    outside += [
-        Launch(arc_uses, 0, kinds * places, far_ends),
-        Launch(terminal_uses, 0, places * shape.preterminals, kinds),
-        Launch(rule_uses, 0, kinds * shape.preterminals, places),
-        Launch(end_uses, 0, 2 * count, far_ends),
-    ]
-    header = torch.tensor([*shape, *starts, nodes, sizes, places], device=device)
-    index = torch.cat([header, torch.stack(list(problem.index), 1).flatten()]).int()
-    return Schedule(cells, index, index.view(torch.uint8), inside, outside)
+def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
+    moves, n, m, symbols, preterminals, src_phrase, tgt_phrase = linear.shape_of(
+        problem, check=False
+    )
+    sources, targets, corners = src_phrase + 1, tgt_phrase + 1, (n + 1) * (m + 1)
+    finite, kinds = moves == linear.FINITE, moves * sources * targets
+    cells = symbols * (corners if finite else corners * (n + 2) * (m + 2) // 4)
+    arcs, sizes = kinds * symbols**2 * corners, torch.stack(list(problem.index), 1)
+    spread = cells * kinds * symbols > _FEW_TERMS * (n + m + 1)
+
+    def program(arithmetic: Arithmetic) -> Program:
+        fixed = asdict(arithmetic) | {"moves": moves, "symbols": symbols}
+        fixed |= {"preterminals": preterminals, "sources": sources, "targets": targets}
+        light = arithmetic.mode == SCALED and not arithmetic.dual
+        terms = min(triton.next_power_of_2(kinds), 16 if light else 4)
+        terms = stretched(terms, kinds * symbols, 64)
+        shapes = ((64, 1), (128, 4)) if finite else ((128, 2), (128, 4), (256, 8))
+        choices = [
+            Choice(
+                Constants(**fixed, lanes=stretched(lanes, corners * symbols), terms=terms), warps
+            )
+            for lanes, warps in shapes
+        ]
+        lanes = choices[0].constants.lanes
+
+        def tasks(stage: str, level: int) -> int:
+            if stage in ("INSIDE", "OUTSIDE"):
+                widths = range(max(level - m, 0), min(level, n) + 1)
+                if finite:
+                    return -(-len(widths) * symbols // lanes)
+                return sum(-(-(n + 1 - a) * (m + 1 - level + a) * symbols // lanes) for a in widths)
+            return 1 if stage == "TOP" else min(-(-corners // lanes) * 4 * symbols**2, 1024)
+
+        return Program(
+            stages=(prepare, inside, top, outside, finish),
+            edge=edge,
+            choices=choices,
+            sizes=sizes,
+            bounds=(n, m),
+            tables=[int(chart.HEADER), arcs, cells, arcs, cells],
+            levels=n + m + 1,
+            tasks=tasks if spread else None,
+            depth=2,
+        )
+
+    return program

@@ -1,0 +1,145 @@
+# mypy: allow-untyped-defs, allow-untyped-calls
+"""The bispan recurrence on Triton. All its n^3 m^3 work is block products.
+
+With one symbol, or ALIGNMENT's three, the blocks are over target positions (`matrices`). With a
+grammar's they are over symbols (`grammar`).
+"""
+
+from collections.abc import Callable
+from dataclasses import asdict
+
+import torch
+import triton
+import triton.language as tl
+
+from tensorsg.kernels import bispan
+from tensorsg.kernels.gpu import blocks, chart
+from tensorsg.kernels.gpu.bispan import gauge, grammar, leaves, matrices
+from tensorsg.kernels.gpu.bispan.edges import edge
+from tensorsg.kernels.gpu.bispan.layout import ALIGNMENT, GRAMMAR, SIDE, Constants
+from tensorsg.kernels.gpu.driver import Program
+from tensorsg.kernels.gpu.launches import Choice, helper, stretched
+from tensorsg.kernels.gpu.semirings import SCALED, Arithmetic
+from tensorsg.kernels.problem import Problem
+
+
+@helper
+def prepare(item, level, K: tl.constexpr):
+    if item.task == 0:
+        chart.write_constants(item, K)
+        blocks.store_zeros(item, K.tile if K.flavour == GRAMMAR else SIDE * SIDE, K)
+        if K.mode == SCALED and K.flavour != GRAMMAR:
+            gauge.choose(item, K)
+        if K.flavour == ALIGNMENT:
+            leaves.fill_runs(item, K)
+    if K.flavour == GRAMMAR:
+        grammar.prepare(item, K)
+
+
+@helper
+def inside(item, level, K: tl.constexpr):
+    if K.flavour == GRAMMAR:
+        grammar.level(item, level, False, K)
+    else:
+        matrices.level(item, level, False, K)
+
+
+@helper
+def top(item, level, K: tl.constexpr):
+    if K.flavour == GRAMMAR:
+        grammar.top(item, K)
+    else:
+        matrices.top(item, K)
+
+
+@helper
+def outside(item, level, K: tl.constexpr):
+    if K.flavour == GRAMMAR:
+        grammar.level(item, level, True, K)
+    else:
+        matrices.level(item, level, True, K)
+
+
+@helper
+def finish(item, level, K: tl.constexpr):
+    if K.flavour == GRAMMAR:
+        grammar.finish(item, level, K)
+    else:
+        leaves.finish(item, level, K)
+
+
+def _triangle(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def _tilings(shape: bispan.Shape, arithmetic: Arithmetic, tile: int) -> list[tuple[int, int, int]]:
+    """(lanes, splits, warps) for each choice."""
+    scaled, n, m = arithmetic.mode == SCALED, shape.n, shape.m
+    if shape.flavour != bispan.GRAMMAR:
+        found = [(1, 4, 1), (1, 2, 1), (1, 4, 2)] if scaled else [(1, 1, 8)]
+        found = [(1, 1, 1), (1, 2, 2)] if scaled and arithmetic.dual else found
+        return [(stretched(g, n + 1, 32), stretched(s, n + 1, 4), warps) for g, s, warps in found]
+    if tile == 16:
+        found = [(16, 16, 4), (16, 16, 8)][arithmetic.dual :] if scaled else [(1, 16, 8)]
+    else:
+        found = [(16, 4, 2), (32, 4, 4)] if scaled else [(16, 4, 8)]
+    cells = (n + 1) * (m + 1)
+    return [(stretched(g, cells, 64), stretched(s, cells, 32), warps) for g, s, warps in found]
+
+
+def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
+    shape = bispan.shape_of(problem, check=False)
+    n, m, symbols, aligning = shape.n, shape.m, shape.symbols, shape.flavour == bispan.ALIGNMENT
+    if max(n, m) >= 4096:
+        raise MemoryError(f"a pair of {n:,} x {m:,} words is past Triton's limit of 4,095 a side")
+    sizes, by_symbols = torch.stack(list(problem.index[:2]), 1), shape.flavour == bispan.GRAMMAR
+    tile = 1 if not by_symbols else triton.next_power_of_2(symbols) if symbols <= 4 else 16
+    tiles, sides = -(-symbols // tile), m // int(SIDE) + 1
+    if by_symbols:
+        slots = (1 + 2 * tiles**3) * tile**2 + 2 * tiles * _triangle(n + 1) * _triangle(m + 1)
+        tables = [int(chart.HEADER) + slots * tile, slots, 0, (n + 1) * 2 * symbols**3]
+    else:
+        count, area = _triangle(n + 1) * _triangle(sides), int(SIDE) ** 2
+        slots = 1 + count * (5 if aligning else 2)
+        tables = [int(chart.HEADER) + slots * area, slots, n + m + 1]
+        tables += [3 * count, 2 * count * area, 3 * (max(n, m) + 1) ** 2] if aligning else []
+
+    def program(arithmetic: Arithmetic) -> Program:
+        fixed = asdict(arithmetic) | {"flavour": shape.flavour, "symbols": symbols, "tile": tile}
+        fixed |= {"src_phrase": shape.src_phrase, "tgt_phrase": shape.tgt_phrase}
+        fixed |= {
+            name: bool(getattr(shape, name)) for name in ("has_rules", "has_spans", "has_mask")
+        }
+        choices = [
+            Choice(Constants(**fixed, lanes=lanes, splits=splits), warps)
+            for lanes, splits, warps in _tilings(shape, arithmetic, tile)
+        ]
+        lanes = choices[0].constants.lanes
+
+        def tasks(stage: str, level: int) -> int:
+            if stage == "FINISH":
+                cubes = [(n + 1) * 2 * tiles**3, -(-2 * symbols**3 // 256)]
+                return (cubes if by_symbols else [(sides + n) * sides, n + m + 2])[level]
+            if stage in ("PREPARE", "TOP"):
+                return 2 * tiles**3 if by_symbols and stage == "PREPARE" else 1
+            if by_symbols:
+                widths = range(max(level + 1 - m, 0), min(level + 1, n) + 1)
+                return tiles * sum(-(-(n + 1 - a) * (m - level + a) // lanes) for a in widths)
+            distances = range(max(level + aligning - n, 0), min(level + 1, sides))
+            return sum(((n - level + d - aligning) // lanes + 1) * (sides - d) for d in distances)
+
+        return Program(
+            stages=(prepare, inside, top, outside, finish if by_symbols or aligning else None),
+            edge=edge,
+            choices=choices,
+            sizes=sizes,
+            bounds=(n, m),
+            tables=tables,
+            levels=n + m if by_symbols else n + sides - aligning,
+            tasks=tasks,
+            depth=n + m + 4,
+            extra=problem.index[2].view(torch.uint8),
+            audited=True,
+        )
+
+    return program
