@@ -158,3 +158,36 @@ def test_only_the_source_of_a_test_set_is_translated(separator):
     result = run(["translate", "--model", FIXTURES / "hiero-v1"], input=lines)
     assert result.stdout == "eye of dog\n\ncat\n"
     assert result.stderr.count("Warning") == 1 and "reference" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("recipe", "setting", "lines"),
+    [
+        ("hiero", "grammar: given", ["[X] ||| inu no ||| of dog ||| EgivenF=-1"]),
+        ("phrase", "phrase_table: given", ["inu no ||| of dog ||| 1 1 1 1"]),
+        (
+            "hiero",
+            "language_model: {arpa: given}",
+            "\\data\\,ngram 1=4,\\1-grams:,-99 <s>,-1 </s>,-1 of,-1 dog,\\end\\".split(","),
+        ),
+    ],
+)
+def test_a_given_model_of_the_other_direction(recipe, setting, lines):
+    files = {
+        "given": lines,
+        "config": [setting],
+        "e": ["inu no"],
+        "f": ["of dog"],
+        "l": ["0-1 1-0"],
+    }
+    for name, content in files.items():
+        write(name, content)
+    command = f"train {recipe} --links l --config config -o m --train"
+    assert warnings_of(f"{command} e f") == []
+    assert ["given" in x for x in warnings_of(f"{command} f e")] == [True]
+
+
+def test_labelled_pairs_the_other_way_round():
+    write("text", ["of dog ||| inu no"])
+    write("gold", ["inu no\tof dog\t0-1 1-0"])
+    assert ["swapped" in x for x in warnings_of("align text --supervised gold")] == [True]

@@ -9,6 +9,7 @@ import sys
 import threading
 import unicodedata
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -17,9 +18,13 @@ from tensorsg import Aligner
 from tensorsg.cli import main, serving
 from tensorsg.data import text
 from tensorsg.data.links import read_links
+from tensorsg.data.mistakes import Watch
+from tensorsg.data.sentences import pair_blocks
+from tensorsg.data.text import InputError
 from tensorsg.decoding.translator import Translator
 from tensorsg.models.aligner.synthetic import generate
 from tests.commands import ROOT, run
+from tests.mutations import damaged
 
 ALIGN = ["align", "--fast", "--model", str(ROOT / "tests/fixtures/aligner-v1")]
 TRANSLATE = ["translate", "--model", str(ROOT / "tests/fixtures/hiero-v1")]
@@ -200,3 +205,25 @@ def test_quiet_keeps_warnings_and_ends_with_its_command(monkeypatch, command):
 def test_every_command_has_quiet():
     for name in [*main.list_commands(None), "score aer", "score bleu"]:
         assert "--quiet" in run(f"{name} --help").stdout
+
+
+@pytest.mark.filterwarnings("ignore::tensorsg.data.text.InputWarning")
+@pytest.mark.parametrize("paths", [["b"], ["b", "b"]])
+def test_damaged_input_is_served_as_it_is_read_or_else_named(paths):
+    def read(serving):
+        try:
+            return list(chain(*Watch(paths).over(pair_blocks(paths, serving=serving))))
+        except InputError as error:
+            return [error]
+
+    samples = [
+        "1\ta, b\té\n2\tc\t猫\n",
+        "1 ||| a ||| b\n",
+        "<s snum=1> a </s>\n",
+        conllu("a b") * 2,
+    ]
+    for data in damaged(samples, 300):
+        write("b", data)
+        strict, served = read(False), read(True)
+        faults = [str(x) for x in strict + served if isinstance(x, InputError)]
+        assert all(x.startswith("b") for x in faults) and (faults or served == strict)

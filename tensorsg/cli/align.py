@@ -84,7 +84,7 @@ def command(
     from tensorsg.data.corpus import bitext_of, require_one_stdin
     from tensorsg.data.link_checks import check_given_links
     from tensorsg.data.links import read_labelled
-    from tensorsg.data.mistakes import Watch, is_swapped, known_to
+    from tensorsg.data.mistakes import Watch, known_to, warn_if_swapped
     from tensorsg.data.saved import check_model_directory
     from tensorsg.data.sentences import pair_blocks, strictly
     from tensorsg.models.aligner import Aligner
@@ -102,11 +102,8 @@ def command(
             as_bitext(text)
         check_given_links(gold.possible, text, supervised)
         knows = known_to(bitext.source.vocabulary, bitext.target.vocabulary)
-        if is_swapped([text.source.vocabulary.words, text.target.vocabulary.words], knows):
-            warn(
-                f"the languages of {supervised} seem swapped against the text's; exchange the two "
-                "sides of the text"
-            )
+        swapped = f"the languages seem swapped against {supervised}; exchange the text's two sides"
+        warn_if_swapped(text, knows, swapped)
     with options.naming(files):
         system = Aligner.train(
             bitext, labelled=labelled, fast=fast, hardware=hardware, progress=True

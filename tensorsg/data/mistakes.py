@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tensorsg.data.columns import SAMPLE, first_column, most
-from tensorsg.data.corpus import Vocabulary
+from tensorsg.data.corpus import Bitext, Vocabulary
 from tensorsg.data.sentences import Entry, words_of
 from tensorsg.data.text import InputError, PathLike, display_name, excerpt, warn
 
@@ -27,6 +27,7 @@ _UNSPACED = [
 """The scripts that put no space between words, with about the syllables in one character."""
 _STOPS, _COMMAS = ".!?。！？．｡।॥؟۔։።။។།…", ",，、،፣၊"
 _LEADING_NUMBER = re.compile(r"\s*[(\[]?([0-9]{1,9})(?:[.:)\]|]|\s)")
+_WORDS = 2000
 _FEWEST = 8
 """A pipe is judged after this many sentences, after each doubling, and at its end."""
 
@@ -49,8 +50,16 @@ def is_swapped(sides: Sequence[Iterable[str]], knows: Knows) -> bool:
     return wrong >= 2 + 4 * right and 5 * wrong >= total
 
 
-def _unsegmented(sentences: list[list[str]], other_tokens: int) -> str | None:
-    """A token that shows it, if tokens in a script without spaces are longer than words are."""
+def warn_if_swapped(bitext: Bitext, knows: Knows, message: str) -> None:
+    if is_swapped([x.vocabulary.words[:_WORDS] for x in (bitext.source, bitext.target)], knows):
+        warn(message)
+
+
+def unsegmented(sentences: list[list[str]], other_tokens: int = 0) -> str | None:
+    """A token that shows it, if tokens in a script without spaces are longer than words are.
+
+    The bar is lower if the translations have far more tokens: `other_tokens` in all.
+    """
     words = [x for x in chain(*sentences) if any(map(str.isalpha, x))]
     sizes = [
         (size, word)
@@ -65,7 +74,7 @@ def _unsegmented(sentences: list[list[str]], other_tokens: int) -> str | None:
     return max(sizes)[1] if mean > (2.5 if is_terse else 5) else None
 
 
-def _untokenised(sentences: list[list[str]]) -> str | None:
+def untokenised(sentences: list[list[str]]) -> str | None:
     """A token that shows it, if commas and final stops mostly cling to a word."""
 
     def clings(word: str, marks: str) -> bool:
@@ -152,9 +161,9 @@ class Watch:
                     "remove the numbers, or put a tab between each and its text",
                 )
             others = sum(map(len, sides[1 - k])) if len(sides) == 2 else 0
-            if word := _unsegmented(sides[k], others):
+            if word := unsegmented(sides[k], others):
                 raw.append(f"{name} seems unsegmented ({excerpt(word)} is one token)")
-            elif word := _untokenised(sides[k]):
+            elif word := untokenised(sides[k]):
                 raw.append(f"{name} seems untokenised ({excerpt(word)} is one token)")
         if raw:
             cure = "put spaces between all words and punctuation, with a tokeniser or a segmenter"

@@ -4,7 +4,9 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
+from tensorsg.data.corpus import Vocabulary
 from tensorsg.data.links import Links
+from tensorsg.data.mistakes import known_to, warn_if_swapped
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding.arpa import read_arpa
 from tensorsg.decoding.decoder import SearchConfig
@@ -104,7 +106,13 @@ def language_model_stage(
     stages: Stages, data: TrainingData, config: LanguageModelConfig
 ) -> LanguageModel:
     if config.arpa is not None:
-        return read_arpa(config.arpa, data.encoding)
+        model = read_arpa(config.arpa, data.encoding)
+        warn_if_swapped(
+            data.bitext,
+            known_to(Vocabulary(), model.vocabulary),
+            f"{config.arpa} seems to model the source language; give a model of the target",
+        )
+        return model
     text = data.bitext.target.select(data.bitext.target.lengths > 0)
     saved = stages.run(
         "language-model", (text, config), lambda: kneser_ney(text, config.order).to_saved()
@@ -112,11 +120,18 @@ def language_model_stage(
     return LanguageModel.from_saved(*saved)
 
 
+def checked_direction(rules: Grammar, path: str, data: TrainingData) -> Grammar:
+    """The rules of a file, with a warning if they translate from the target language."""
+    swapped = f"the languages seem swapped against {path}; exchange the two sides of --train"
+    warn_if_swapped(data.bitext, known_to(rules.source_words, rules.target_words), swapped)
+    return rules
+
+
 def grammar_stage(
     stages: Stages, data: TrainingData, config: Config, hardware: Hardware | None = None
 ) -> Grammar:
     if config.grammar is not None:
-        return read_grammar(config.grammar, data.encoding)
+        return checked_direction(read_grammar(config.grammar, data.encoding), config.grammar, data)
     links = links_stage(stages, data, hardware, config.fast_alignment)
     inputs = data.bitext, links, config.extraction
     saved = stages.run("grammar", inputs, lambda: extract_grammar(*inputs).to_saved())

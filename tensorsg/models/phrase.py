@@ -126,7 +126,7 @@ def table_stage(
         if data.dev is None:
             chosen = DEFAULT_WEIGHTS | config.weights
             warn_of_unweighted(weighed_features(table), chosen, config.phrase_table)
-        return table
+        return hiero.checked_direction(table, config.phrase_table, data)
     links = hiero.links_stage(stages, data, hardware, config.fast_alignment)
     inputs = data.bitext, links, config.extraction
     saved = stages.run("phrase-table", inputs, lambda: extract_phrase_table(*inputs).to_saved())

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from tensorsg.data.corpus import Bitext, Vocabulary, offsets_of
 from tensorsg.data.links import Gold, Links
-from tensorsg.data.mistakes import is_swapped
+from tensorsg.data.mistakes import warn_if_swapped
 from tensorsg.data.saved import load_model, save_model, unpacking
-from tensorsg.data.text import InputError, PathLike, warn
+from tensorsg.data.text import InputError, PathLike
 from tensorsg.models.aligner.agreement import Agreement, Evidence, Reader, chunks, spellings_of
 from tensorsg.models.aligner.checks import check_arrays
 from tensorsg.models.aligner.estimation import train_agreement
@@ -173,10 +173,9 @@ class Aligner:
         self, pairs: Pairs, progress: bool
     ) -> Iterator[tuple[Reader, Evidence, np.ndarray]]:
         bitext = as_bitext(pairs)
-        sides = bitext.source.vocabulary.words, bitext.target.vocabulary.words
-        # A Bitext may be one line of a stream, which its reader watches as a whole.
-        if bitext is not pairs and is_swapped([x[:2000] for x in sides], self.knows):
-            warn("the pairs' languages seem swapped against the model's; exchange their two sides")
+        if bitext is not pairs:  # a Bitext may be one line of a stream, which is watched as a whole
+            swapped = "the languages seem swapped against the model's; exchange the two sides"
+            warn_if_swapped(bitext, self.knows, swapped)
         reader = Reader(self._agreement, spellings_of(bitext))
         cells = None if self._weights is None else self._engine.chunk_cells
         with counting("aligning", len(bitext), progress) as advance:
