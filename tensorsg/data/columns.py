@@ -51,14 +51,14 @@ def row_reader(sample: list[str], path: PathLike) -> Callable[[str, int], Row | 
     bars = sum("|||" in line for line in sample)
     tabs = sum("\t" in line.strip(_BLANK) for line in sample)
     by_bars = bars > 0 and bars >= tabs
-    quoted = not by_bars and _is_from_spreadsheet(sample)
+    quoted = not by_bars and is_from_spreadsheet(sample)
 
     def read(line: str, number: int) -> Row | InputError:
         if numbered:
             line = _after(_NUMBER_COLUMN, line)
         fields = _split_bars(line) if by_bars else line.split("\t")
         if quoted:
-            fields = [_unquoted(field) for field in fields]
+            fields = [unquoted(field) for field in fields]
         if len(fields) == 2:
             return fields[0], fields[1], None
         if len(fields) > 2 and _only_links_follow(fields):
@@ -160,13 +160,13 @@ def _only_links_follow(fields: list[str]) -> bool:
     return are_links(fields[2]) and not any(field.strip(_BLANK) for field in fields[3:])
 
 
-def _is_from_spreadsheet(sample: list[str]) -> bool:
+def is_from_spreadsheet(sample: list[str]) -> bool:
     """Spreadsheets wrap every cell that has a quotation mark in two more, and double it."""
     cells = [cell for line in sample if '"' in line for cell in line.split("\t") if '"' in cell]
     return bool(cells) and all(map(_QUOTED.fullmatch, cells))
 
 
-def _unquoted(cell: str) -> str:
+def unquoted(cell: str) -> str:
     return cell[1:-1].replace('""', '"') if _QUOTED.fullmatch(cell) else cell
 
 
