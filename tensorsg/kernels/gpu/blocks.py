@@ -28,10 +28,12 @@ from tensorsg.kernels.gpu.semirings import (
 )
 
 PEAK, EMPTY = constant(52.0), constant(-1e30)
-_FLOOR, _SUM_FLOOR = constant(2.0**-62), constant(2.0**-124)
-_TERM_ERROR, _ENTRY_ERROR, _TOLERANCE = constant(-9.0), constant(-62.0), constant(-30.0)
+_FLOOR, _SUM_FLOOR = constant(-62), constant(-124)
+_TERM_ERROR, _TOLERANCE = constant(-9.0), constant(-30.0)
 _LOWEST = constant(-(2.0**20))
 """No block's exponent is lower, so that sums of exponents stay exact."""
+FAINT = constant(-(2.0**28))
+"""Lower than the exponent of any product of blocks that are not empty."""
 SLOTS = constant(0)
 """The region of the slots. The blocks lie before it, from `HEADER` on."""
 
@@ -40,6 +42,12 @@ SLOTS = constant(0)
 def most(x):
     """The largest entry of a block: a scalar, or `[G, 1, 1]` for G blocks."""
     return tl.max(x) if len(x.shape) == 2 else tl.max(tl.max(x, 2), 1)[:, None, None]
+
+
+@helper
+def highest(e):
+    """`most` of SCALED exponents, but at least `FAINT`. Integers reduce in half the time."""
+    return most(tl.maximum(e, FAINT).to(tl.int32)).to(tl.float32)
 
 
 @helper
@@ -60,10 +68,23 @@ def rescaled(v, e, K: tl.constexpr, FLOOR: tl.constexpr = _FLOOR):
     """In SCALED mode, the value with the exponent e. In the others it is only settled."""
     if K.mode == SCALED:
         scale = tl.exp2(v.e - e)
-        x = tl.fma(v.x, scale, tl.minimum(v.x, FLOOR))
+        # Weights are never negative, so their bits are in order, and integers need no NaN test.
+        floor = tl.minimum(v.x.to(tl.int32, bitcast=True), (FLOOR + 127) << 23)
+        x = tl.fma(v.x, scale, floor.to(tl.float32, bitcast=True))
         v = Value(x, e, v.d * scale if K.dual else x)
     else:
         v = settled(v, K)
+    return v
+
+
+@helper
+def added(a, b, e, K: tl.constexpr):
+    """The sum of two stored blocks, with the exponent e."""
+    if K.mode == SCALED:
+        a, b = rescaled(a, e, K), rescaled(b, e, K)
+        v = Value(a.x + b.x, e, a.d + b.d)
+    else:
+        v = settled(plus(a, b, K), K)
     return v
 
 
@@ -93,7 +114,11 @@ def dot(sums, a, b, K: tl.constexpr):
 
 @helper
 def _real_dot(sums, a, b, K: tl.constexpr):
-    if a.shape[-2] >= 16 and b.shape[-2] >= 16 and a.shape[-1] >= 16:
+    if a.shape[-1] == 256:  # each warp takes a part of so long a sum
+        a = tl.permute(tl.reshape(a, (a.shape[0], 8, 32)), (1, 0, 2))
+        b = tl.permute(tl.reshape(b, (b.shape[0], 8, 32)), (1, 2, 0))
+        sums += tl.sum(tl.dot(a, b, input_precision=K.precision), 0)
+    elif a.shape[-2] >= 16 and b.shape[-2] >= 16 and a.shape[-1] >= 16:
         sums = tl.dot(a, tl.trans(b), sums, input_precision=K.precision)
     else:
         sums += tl.sum(tl.expand_dims(a, -2) * tl.expand_dims(b, -3), -1)
@@ -175,5 +200,5 @@ def audit(item, slot, inner, outer, origin, by_sum, K: tl.constexpr):
     of exponent `origin`, and `by_sum` are those of the sum that the inside values came from."""
     if K.mode == SCALED:
         bad = is_doubtful(origin, inner) | is_doubtful(exponent(item, slot, 1), by_sum)
-        bad |= exponent(item, slot) + outer.e + _ENTRY_ERROR > _TOLERANCE
+        bad |= exponent(item, slot) + outer.e + _FLOOR > _TOLERANCE
         report(item, bad & exists(inner, K) & exists(outer, K))

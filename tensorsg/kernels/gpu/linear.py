@@ -20,7 +20,16 @@ from tensorsg.kernels.gpu.chart import SEED, divided, read, read_if, score
 from tensorsg.kernels.gpu.driver import Program
 from tensorsg.kernels.gpu.engine import NO_NODE, fields, node
 from tensorsg.kernels.gpu.launches import Choice, constant, helper, stretched
-from tensorsg.kernels.gpu.semirings import SCALED, Arithmetic, plus, times, total, zero
+from tensorsg.kernels.gpu.semirings import (
+    SCALED,
+    Arithmetic,
+    Value,
+    plus,
+    plus_small,
+    times,
+    total,
+    zero,
+)
 from tensorsg.kernels.problem import Problem
 
 RULES, STOPS, ROOTS, FINITE = map(
@@ -219,7 +228,7 @@ def top(item, level, K: tl.constexpr):
 def _across(item, kind, a, c, x, y, parent, child, K: tl.constexpr):
     """Outside times inside around an arc, for the parent of sizes (a, c) at the arc's corner."""
     da, dc, src_left, tgt_left = _move(kind, K)
-    live = (a <= x) & (c <= y) & (x <= item.n) & (y <= item.m)
+    live = (a <= x) & (c <= y)
     i, p = tl.where(src_left, item.n - x, x - a), tl.where(tgt_left, item.m - y, y - c)
     above = read_if(item, _cell(item, CELLS_OUT, a, c, i, p, parent, K), live, K)
     i, p = i + tl.where(src_left, da, 0), p + tl.where(tgt_left, dc, 0)
@@ -246,17 +255,21 @@ def _arcs_outside(item, K: tl.constexpr):
         x, y = tl.maximum(most_x - lane // 8, 0), tl.maximum(most_y - lane % 8, 0)
         for done in range(0, K.kinds, K.terms):
             kind = tl.minimum(done + tl.arange(0, K.terms)[:, None], K.kinds - 1)
+            da, dc, src_left, tgt_left = _move(kind, K)
+            u, v = tl.where(src_left, item.n - x, x - da), tl.where(tgt_left, item.m - y, y - dc)
+            at = _arc(item, ARCS, kind, parent, child, u, v, K)
+            fits = (da + dc > 0) & (da <= x) & (dc <= y)
             if K.moves == FINITE:
                 sums = _across(item, kind, x, y, x, y, parent, child, K)
             else:
                 sums = zero((K.terms, K.lanes), K)
+                if K.mode == SCALED:  # a term times its arc is a probability
+                    sums = Value(sums.x, -read_if(item, at, fits, K).e, sums.d)
                 for a in range(most_x + 1):
                     for c in range(most_y + 1):
-                        sums = plus(sums, _across(item, kind, a, c, x, y, parent, child, K), K)
-            da, dc, src_left, tgt_left = _move(kind, K)
-            u, v = tl.where(src_left, item.n - x, x - da), tl.where(tgt_left, item.m - y, y - dc)
-            at = _arc(item, ARCS_OUT, kind, parent, child, u, v, K)
-            chart.write(item, at, sums, (da + dc > 0) & (da <= x) & (dc <= y), K)
+                        term = _across(item, kind, a, c, x, y, parent, child, K)
+                        sums = plus_small(sums, term, K)
+            chart.write(item, at + item.regions[ARCS_OUT] - item.regions[ARCS], sums, fits, K)
 
 
 @helper
@@ -379,7 +392,7 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
         light = arithmetic.mode == SCALED and not arithmetic.dual
         terms = min(triton.next_power_of_2(kinds), 16 if light else 4)
         terms = stretched(terms, kinds * symbols, 64)
-        shapes = ((64, 1), (128, 4)) if finite else ((128, 2), (128, 4), (256, 8))
+        shapes = ((64, 1), (128, 4), (256, 8))[: 2 if finite else 3]
         choices = [
             Choice(
                 Constants(**fixed, lanes=stretched(lanes, corners * symbols), terms=terms), warps

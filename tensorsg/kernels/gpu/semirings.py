@@ -142,6 +142,18 @@ def plus(a, b, K: tl.constexpr):
 
 
 @helper
+def plus_small(a, b, K: tl.constexpr):
+    """`plus`, where in SCALED mode a's exponent is already at least about b's."""
+    if K.mode == SCALED:
+        share = tl.exp2(b.e - a.e)
+        x = a.x + share * b.x
+        v = Value(x, a.e, a.d + share * b.d if K.dual else x)
+    else:
+        v = plus(a, b, K)
+    return v
+
+
+@helper
 def total(v, AXIS: tl.constexpr, K: tl.constexpr, KEEP: tl.constexpr = True):
     """The sum along an axis."""
     top = tl.max(v.e, AXIS, keep_dims=KEEP)

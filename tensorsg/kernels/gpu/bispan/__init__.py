@@ -111,7 +111,10 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
             name: bool(getattr(shape, name)) for name in ("has_rules", "has_spans", "has_mask")
         }
         choices = [
-            Choice(Constants(**fixed, lanes=lanes, splits=splits), warps)
+            Choice(
+                Constants(**fixed, lanes=lanes, splits=splits, direct=lanes == 1 and splits == 4),
+                warps,
+            )
             for lanes, splits, warps in _tilings(shape, arithmetic, tile)
         ]
         lanes = choices[0].constants.lanes

@@ -37,6 +37,9 @@ class Constants(Arithmetic):
     """How many blocks a program fills at once."""
     splits: int
     """How many splits go into one product."""
+    direct: bool
+    """Whether each lane loads the entries that AMD's matrix unit wants from it. Otherwise loads
+    are wide, and pass through shared memory."""
     tile: int
     """GRAMMAR: the symbols in a block."""
 
@@ -122,7 +125,8 @@ def weight(item, i, j, p, q, live, K: tl.constexpr):
 
 @helper
 def orientation(item, which, K: tl.constexpr):
-    return score(item, item.starts[RULES] + which, True, K) if K.has_rules else one((), K)
+    at = item.starts[RULES] + which
+    return score(item, at, at >= 0, K) if K.has_rules else one((), K)
 
 
 @helper

@@ -50,9 +50,11 @@ def _no_sum(K: tl.constexpr):
 @helper
 def _operand(item, which, column, TRANSPOSED: tl.constexpr, K: tl.constexpr):
     """The blocks in these slots, side by side."""
-    row = tl.arange(0, SIDE)[:, None]
+    row = tl.arange(0, SIDE)[None, :]
     at = which * AREA + (column * SIDE + row if TRANSPOSED else row * SIDE + column)
-    return blocks.load(item, at, EMPTY, K)
+    if K.direct and K.lanes == 1:
+        at = tl.max_contiguous(at, (1, 1))
+    return blocks.transposed(blocks.load(item, at, EMPTY, K), K)
 
 
 @helper
@@ -70,11 +72,24 @@ def _splits(item, sums, b, ROLE: tl.constexpr, INVERTED: tl.constexpr, K: tl.con
     else:
         low, high = (j + ALIGNING, item.n) if ROLE == FIRST else (0, i - ALIGNING)
         first, last = (Q, item.m // SIDE) if ON_LEFT else (0, P)
-    own = slot(item, 0 if ROLE == PARENT else ABOVE, i, j, P, Q, K)
-    count, k = high - low + 1, tl.arange(0, SIDE * K.splits)[None, :]
+    k = tl.arange(0, SIDE * K.splits)[:, None]
+    split, column = (k % K.splits, k // K.splits) if K.direct else (k // SIDE, k % SIDE)
     for V in range(first, last + 1):
+        start, stop = low, high
+        if not ALIGNING:
+            if ROLE == PARENT:
+                start, stop = (
+                    low + ((Q if INVERTED else P) == V),
+                    high - ((P if INVERTED else Q) == V),
+                )
+            elif ROLE == FIRST:
+                start = low + ((Q if ON_LEFT else P) == V)
+            else:
+                stop = high - ((Q if ON_LEFT else P) == V)
+        count = stop - start + 1
         for done in range(0, count if K.lanes == 1 else tl.max(count), K.splits):
-            x = low + done + k // SIDE
+            x = start + done + split
+            live, x = x <= stop, tl.minimum(x, stop)
             if ROLE == PARENT:
                 early, late = (0, i, x), (LATER, x, j)
                 left = slot(item, *(late if INVERTED else early), P, V, K)
@@ -84,14 +99,16 @@ def _splits(item, sums, b, ROLE: tl.constexpr, INVERTED: tl.constexpr, K: tl.con
                 sibling = (LATER, j, x) if ROLE == FIRST else (0, x, i)
                 left = slot(item, *parent, P, V, K) if ON_LEFT else slot(item, *sibling, V, P, K)
                 right = slot(item, *sibling, Q, V, K) if ON_LEFT else slot(item, *parent, V, Q, K)
-            live = x <= high if ALIGNING else (x <= high) & (left != own) & (right != own)
-            left, right = tl.where(live, left, 0), tl.where(live, right, 0)
+            # Past the last split one factor is zero, and the other repeats.
+            left = tl.where(live, left, 0)
+            if K.lanes > 1:
+                right = tl.where(count > 0, right, 0)
             e = blocks.exponent(item, left) + blocks.exponent(item, right)
-            top = most(e)
-            if (top if K.lanes == 1 else tl.max(top)) > EMPTY / 2:
-                rows = _operand(item, left, k % SIDE, ROLE != PARENT and not ON_LEFT, K)
-                columns = _operand(item, right, k % SIDE, ROLE == PARENT or not ON_LEFT, K)
-                sums = blocks.add_products(sums, rows, columns, e, top, K)
+            top = blocks.highest(e)
+            if (top if K.lanes == 1 else tl.max(top)) > blocks.FAINT:
+                rows = _operand(item, left, column, ROLE != PARENT and not ON_LEFT, K)
+                columns = _operand(item, right, column, ROLE == PARENT or not ON_LEFT, K)
+                sums = blocks.add_products(sums, rows, columns, tl.trans(e), top, K)
     return sums
 
 
@@ -108,13 +125,20 @@ def _store(item, channel, b, v, origin, K: tl.constexpr):
 
 
 @helper
-def _empty_sides(item, b, V, TRANSPOSED: tl.constexpr, K: tl.constexpr):
-    """Block (V, V) of F = M[i,i] + M[j,j]."""
+def _empty_sides(item, b, V, size, TRANSPOSED: tl.constexpr, K: tl.constexpr):
+    """Block (V, V) of F = M[i,i] + M[j,j], with the exponent `size`."""
     row, column = ends(0, 0)
     at = column * SIDE + row if TRANSPOSED else row * SIDE + column
     early, late = slot(item, 0, b.i, b.i, V, V, K), slot(item, 0, b.j, b.j, V, V, K)
-    first = blocks.entries(item, early, early * AREA + at, K)
-    return settled(plus(first, blocks.entries(item, late, late * AREA + at, K), K), K)
+    first = blocks.load(item, early * AREA + at, blocks.exponent(item, early), K)
+    second = blocks.load(item, late * AREA + at, blocks.exponent(item, late), K)
+    return blocks.added(first, second, size, K)
+
+
+@helper
+def _largest(item, b, V, K: tl.constexpr):
+    early, late = slot(item, 0, b.i, b.i, V, V, K), slot(item, 0, b.j, b.j, V, V, K)
+    return tl.maximum(blocks.exponent(item, early), blocks.exponent(item, late))
 
 
 @helper
@@ -125,15 +149,14 @@ def _solve(
     w S, or `given` where it is `fixed`. Going outside, F is transposed. F is strictly triangular,
     so each round settles one more diagonal. `BARE` is the inside of a block of F itself."""
     if not BARE:
-        left = _empty_sides(item, b, b.P, OUTSIDE, K)
-        right = _empty_sides(item, b, b.Q, not OUTSIDE, K)
-        size = blocks.exponent_for(tl.maximum(most(left.e), most(right.e)), K)
-        left, right = blocks.rescaled(left, size, K), blocks.rescaled(right, size, K)
+        size = 1 + tl.maximum(_largest(item, b, b.P, K), _largest(item, b, b.Q, K))
+        left = _empty_sides(item, b, b.P, size, OUTSIDE, K)
+        right = _empty_sides(item, b, b.Q, size, not OUTSIDE, K)
     sums = splits
     for _ in range(tl.minimum(item.m - b.Q * SIDE, SIDE - 1) + (SIDE - 1) * (b.P < b.Q)):
         x = choose(fixed, given, settled(times(sums, w, K), K), K)
         if K.mode == SCALED:
-            own = blocks.exponent_for(most(x.e), K)
+            own = blocks.exponent_for(blocks.highest(x.e), K)
             other = own if BARE else size
             sums = blocks.aligned(splits, own + other, K)
             x = blocks.rescaled(x, own if BARE else tl.maximum(sums.e - other, own), K)
