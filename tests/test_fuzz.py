@@ -7,6 +7,7 @@ import bz2
 import gzip
 import lzma
 import random
+import re
 import time
 from collections import Counter
 from contextlib import suppress
@@ -98,6 +99,8 @@ weights:
   Glue: -0.5
 language_model: {order: 3}
 """
+WHOLE_FILE = "is |has no pair of|weighs none|ends some lines|must hold settings"
+"""How a message starts if no one line is at fault."""
 SOURCE = Text.from_sentences([["a", "b", "a", "c", "[d]", "new"], [], ["c", "|"]])
 
 
@@ -230,7 +233,8 @@ def outcome(use, data):
     try:
         use("fuzzed")
     except InputError as error:
-        assert str(error).startswith("fuzzed"), data[:1000]
+        where = ": |" * (use is use_config) + rf", line [1-9][0-9]*: | ({WHOLE_FILE})"
+        assert re.match(f"fuzzed({where})", str(error)), data[:1000]
         return "refused"
     return "used"
 

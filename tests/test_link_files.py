@@ -129,6 +129,12 @@ def test_score_names_the_flags_that_make_two_files_agree(swap, shift, flags):
     assert run(f"score aer hyp gold {flags}").output.startswith("AER 0.00")
 
 
+def test_score_warns_if_the_gold_seems_to_come_first():
+    write("gold", "0-0 1p1\n"), write("hyp", "0-0\n")
+    assert "name it last" in run("score aer gold hyp").stderr
+    assert run("score aer hyp gold").stderr == run("score aer gold gold").stderr == ""
+
+
 def test_symmetrize_warns_of_a_reverse_file_that_is_read_wrongly():
     lists = permutations(10)
     write("forward", lists), write("swapped", changed(lists, swap=True))

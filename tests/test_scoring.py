@@ -119,6 +119,13 @@ def test_references_in_columns(run, between):
     assert "k-best" in run("score bleu k a", k="0 ||| a b ||| F=1 ||| -2\n" * 2).stderr
 
 
+def test_references_from_a_spreadsheet_lose_its_quotation_marks(run):
+    result = run(
+        "score bleu a b", a='he said " no " to us\n', b='"he said "" no "" to us"\the said no\n'
+    )
+    assert result.stdout.startswith("BLEU = 100")
+
+
 def test_bleu_reads_every_form_of_text(run):
     words = "un caf\xe9 tr\xe8s chaud ici".split()
     rows = (f"{k}\t{word}" + "\t_" * 8 + "\n" for k, word in enumerate(words, 1))

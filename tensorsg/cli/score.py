@@ -34,11 +34,11 @@ def aer(
     from tensorsg.data import metrics
     from tensorsg.data.corpus import require_one_stdin, require_parallel
     from tensorsg.data.link_checks import likely_reading
-    from tensorsg.data.links import check_links, read_gold_and_text, read_links
+    from tensorsg.data.links import check_links, read_gold, read_gold_and_text
 
     require_one_stdin([hyp, gold])
-    links = read_links(hyp, encoding)
-    links = links.swapped() if swap else links
+    found = read_gold(hyp, encoding)
+    links = found.possible.swapped() if swap else found.possible
     text, reference = read_gold_and_text(gold, encoding, one_based)
     size = len(reference.sure)
     if not len(reference.possible.pairs):
@@ -49,6 +49,10 @@ def aer(
     require_parallel([hyp, gold], [len(links), size], advice if len(links) > size else "")
     is_swapped, shift = likely_reading(links, reference.possible)
     doubts = []
+    if found.has_possible and not reference.has_possible:
+        doubts.append(
+            f"only {display_name(hyp)} has possible links; if it is the gold, name it last"
+        )
     if shift > 0 and not one_based:
         doubts.append(f"{display_name(gold)} seems to count words from 1; if so, use --one-based")
     if shift < 0:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from tensorsg.data.arguments import in_order
 from tensorsg.data.columns import Row, are_links, split_rows
 from tensorsg.data.corpus import Bitext, TextBuilder, offsets_of, select_runs
 from tensorsg.data.link_forms import link_lines, not_links
@@ -83,7 +84,7 @@ class Links:
 
     def shifted(self, step: int) -> "Links":
         """With `step` added to each index, and without the links that it takes below 0."""
-        return Links(self.pairs + step, self.offsets).keep((self.pairs >= -step).all(1))
+        return Links(self.pairs + step, self.offsets).keep(self.pairs.min(1) >= -step)
 
 
 class Gold(NamedTuple):
@@ -91,6 +92,11 @@ class Gold(NamedTuple):
 
     sure: Links
     possible: Links
+
+    @property
+    def has_possible(self) -> bool:
+        """Whether some link is possible but not sure."""
+        return len(self.possible.pairs) > len(self.sure.pairs)
 
 
 def as_gold(given: Any, name: str) -> Gold:
@@ -103,7 +109,7 @@ def as_gold(given: Any, name: str) -> Gold:
     elif isinstance(given, Mapping | bytes) or not isinstance(given, Iterable):
         raise InputError(f"{name} must be Links, or a list of links, not {type(given).__name__}")
     else:
-        rows = given.removesuffix("\n").split("\n") if isinstance(given, str) else list(given)
+        rows: list[Any] = list(in_order(given, name) if isinstance(given, str) else given)
         if all(isinstance(x, str) for x in rows):
             return _parsed((x.rstrip("\n") for x in rows), name, False)
         first = rows[0]

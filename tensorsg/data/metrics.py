@@ -133,7 +133,7 @@ def paired_bootstrap(
     lines, others = _lines(translations, "translations"), _lines(baseline, "baseline")
     sets = _reference_sets(references, len(lines))
     metric = _bleu_metric([lines, others], sets, tokenize, lowercase)
-    systems = [("baseline", others), ("system", lines)]
+    systems: Any = [("baseline", others), ("system", lines)]
     test = PairedTest(systems, {"BLEU": metric}, None, test_type="bs", n_samples=1000)
     results: Any = test()[1]
     theirs, ours = results["BLEU"]

@@ -5,18 +5,16 @@ import re
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from tensorsg.data.columns import SAMPLE, are_links, most
+from tensorsg.data.columns import SAMPLE, are_links, is_from_spreadsheet, most, unquoted
 from tensorsg.data.fields import real
-from tensorsg.data.text import InputError, PathLike, display_name, warn
+from tensorsg.data.mistakes import unsegmented, untokenised
+from tensorsg.data.text import InputError, PathLike, display_name, tokens, warn
 
-_UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
-"""Thai, Lao, Burmese, Khmer, kana and Han."""
-_UNSPACED_RUN = re.compile(f"[{_UNSPACED}]+")
-_WORD = re.compile(rf"[{_UNSPACED}]|[^\W{_UNSPACED}]+")
+_WORD = re.compile(r"[\u0e00-\u0eff\u3040-\u9fff]|\w+")
+"""In Thai, Lao, kana and Han, a character stands for a word."""
 _BARS = re.compile(r"(?<![^ \t])\|\|\|(?![^ \t])|(?<=[^|\\\s])\|\|\|(?=[^|\s])")
 _K_BEST = re.compile(r"[0-9]++ \|\|\| .*? \|\|\| [^ =]++=")
-_JOINED_MARK = re.compile(r"[^\W\d_](?:[,;](?= )|[.!?]\W{0,2}$)")
-_LONE_MARK = re.compile(r" (?:[,;](?= )|[.!?]\W{0,2}$)")
+_LONE_MARK = re.compile(r" [,.!?](?: |$)")
 _MARKUP = {
     "subword marks; join the pieces into words": re.compile(r"@@ |▁| ##\w"),
     "Moses's phrase marks; translate without -t": re.compile(r"\|[0-9]+-[0-9]+\|"),
@@ -49,6 +47,8 @@ def _columns(lines: list[str], path: PathLike) -> list[list[str]]:
             )
         return [lines]
     columns = [list(x) for x in zip_longest(*map(split, lines), fillvalue="")]
+    if not by_bars and is_from_spreadsheet(sample):
+        columns = [list(map(unquoted, x)) for x in columns]
     return [x for x in columns if not all(map(_is_not_text, x))] or [lines]
 
 
@@ -96,19 +96,17 @@ def _count(pattern: re.Pattern[str], lines: list[str]) -> int:
     return sum(len(pattern.findall(x.rstrip())) for x in lines)
 
 
-def _is_untokenised(lines: list[str], least: int) -> bool:
-    return _count(_JOINED_MARK, lines) >= max(least, 3 * _count(_LONE_MARK, lines))
+def _words(lines: list[str]) -> list[list[str]]:
+    return [tokens(x) for x in lines]
 
 
 def _is_tokenised(lines: list[str]) -> bool:
-    return _count(_LONE_MARK, lines) >= max(1, 3 * _count(_JOINED_MARK, lines))
+    return bool(_count(_LONE_MARK, lines)) and not _is_untokenised(lines)
 
 
-def _is_unsegmented(lines: list[str]) -> bool:
-    """Whether a script with no spaces of its own fills the text, in runs too long for words."""
-    runs = [len(x) for line in lines for x in _UNSPACED_RUN.findall(line)]
-    longest_word = 9 if any("\u0e00" <= x < "\u1800" for x in "".join(lines)) else 5
-    return 2 * sum(runs) > sum(map(len, lines)) and sum(runs) > longest_word * len(runs)
+def _is_untokenised(lines: list[str]) -> bool:
+    """Each line counts twice, since beside a tokenised text one mark is evidence enough."""
+    return bool(untokenised(2 * _words(lines)))
 
 
 def mismatch(
@@ -126,7 +124,8 @@ def mismatch(
     for theirs in (x[:SAMPLE] for x in references):
         sides = [(name, ours, "the references", theirs), ("the references", theirs, name, ours)]
         for one, lines, other, rest in sides:
-            if tokenize not in ("char", "zh") and _is_unsegmented(lines):
+            others = sum(map(len, _words(rest)))
+            if tokenize not in ("char", "zh") and unsegmented(_words(lines), others):
                 return (
                     f"the text of {one} is not segmented into words; segment both sides alike, "
                     "or use --tokenize char (or zh, for Chinese)"
@@ -134,7 +133,7 @@ def mismatch(
             for what, pattern in _MARKUP.items():
                 if 20 * _count(pattern, lines) > max(20, len(lines)) and not _count(pattern, rest):
                     return f"the text of {one}, unlike that of {other}, has {what}"
-            if tokenize in (None, "none") and _is_untokenised(lines, 1) and _is_tokenised(rest):
+            if tokenize in (None, "none") and _is_untokenised(lines) and _is_tokenised(rest):
                 return (
                     f"the text of {one} is not tokenised, but that of {other} is; tokenise both "
                     "alike, or use --tokenize 13a"
@@ -145,7 +144,12 @@ def mismatch(
                 return (
                     f"the text of {one} is in lower case, unlike that of {other}; use --lowercase"
                 )
-        if tokenize is None and _is_untokenised(ours, 10) and _is_untokenised(theirs, 10):
+        if (
+            tokenize is None
+            and len(ours) >= 5
+            and _is_untokenised(ours)
+            and _is_untokenised(theirs)
+        ):
             return (
                 "the text is not tokenised, so punctuation counts as part of a word; use "
                 "--tokenize 13a, as sacrebleu does, or --tokenize none to score it as it is"

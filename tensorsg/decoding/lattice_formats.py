@@ -120,9 +120,9 @@ def _plf_edges(line: str) -> list[_Edge]:
             scores = _plf_scores(edge[1:-1])
             edges.append(_Edge(start, start + int(found[1]), _NO_SPAN, words, scores))
     reached = {0}
-    for found in edges:
-        if found.start in reached:
-            reached.add(found.end)
+    for start, end, *_ in edges:
+        if start in reached:
+            reached.add(end)
     if len(nodes) not in reached:
         raise ValueError("no path leads to the last node")
     return edges

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -64,8 +64,8 @@ def tune(
     """
     config = config or TuningConfig()
     generator = np.random.default_rng(config.seed)
-    sets = (
-        [references] if isinstance(references, Text) else list(in_order(references, "references"))
+    sets: Any = (
+        [references] if isinstance(references, Text) else [*in_order(references, "references")]
     )
     texts = [as_text(x) for x in ([sets] if all(isinstance(x, str) for x in sets) else sets)]
     pool, tried, settled = None, [], False
