@@ -118,7 +118,7 @@ def _real_dot(sums, a, b, K: tl.constexpr):
         a = tl.permute(tl.reshape(a, (a.shape[0], 8, 32)), (1, 0, 2))
         b = tl.permute(tl.reshape(b, (b.shape[0], 8, 32)), (1, 2, 0))
         sums += tl.sum(tl.dot(a, b, input_precision=K.precision), 0)
-    elif a.shape[-2] >= 16 and b.shape[-2] >= 16 and a.shape[-1] >= 16:
+    elif a.shape[-2] >= 16 and b.shape[-2] >= 16:
         sums = tl.dot(a, tl.trans(b), sums, input_precision=K.precision)
     else:
         sums += tl.sum(tl.expand_dims(a, -2) * tl.expand_dims(b, -3), -1)

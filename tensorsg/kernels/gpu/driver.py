@@ -130,21 +130,26 @@ class _Run:
         else:
             plan = [self._launch(program, [name], level, again) for name, level in steps]
 
+        default = program.choices[0]
+
         def run(choice: Choice) -> None:
             for grid, arguments, constants in plan:
-                options = {"K": choice.constants, "num_warps": choice.warps}
+                # The few steps that are not levels are compiled only once.
+                k, warps = choice if constants["INSIDE"] or constants["OUTSIDE"] else default
+                options = {"K": k, "num_warps": warps}
                 launches.launch(engine.sweep, grid, *arguments, **constants, **options)
 
-        key = (self.device, program.choices[0], tuple(stages), len(plan) == 1)
+        key = (self.device, default, tuple(stages), len(plan) == 1)
         with launches.on(self.device):
             if key not in _chosen and len(program.choices) > 1 and launches.may_tune(self.device):
-                # A step can be repeated once its chart is full. Time one from the middle.
-                run(program.choices[0])
-                grid, arguments, constants = plan[len(plan) * 2 // 3]
+                # A step can be repeated once its chart is full. Time the middle level.
+                run(default)
+                levels = [step for step in plan if step[2]["INSIDE"]] or plan
+                grid, arguments, constants = levels[len(levels) // 2]
                 _chosen[key] = launches.fastest(
                     engine.sweep, program.choices, grid, *arguments, **constants
                 )
-            run(_chosen.get(key, program.choices[0]))
+            run(_chosen.get(key, default))
 
     def scaled(self) -> Program | None:
         """The first try, for the inputs that have one."""

@@ -10,6 +10,8 @@ import triton.language as tl
 from torch import Tensor
 
 INTERPRETED = triton.knobs.runtime.interpret
+OPTIONS = {"num_stages": 1, "enable_fp_fusion": True}
+"""Loops are short, so staging their loads ahead would only cost registers."""
 LONGEST_AXIS = 65_535
 """Of a grid's second axis."""
 
@@ -60,8 +62,7 @@ def on(device: torch.device) -> Any:
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> None:
-    # Loads are gathers between barriers: staging them ahead would only cost registers.
-    kernel[grid](*args, num_stages=1, **constants)
+    kernel[grid](*args, **OPTIONS, **constants)
 
 
 def may_tune(device: torch.device) -> bool:
@@ -73,7 +74,7 @@ def fastest(kernel: Any, choices: Sequence[Choice], grid: Any, *args: Any, **nam
     """By Triton's autotuner, which repeats this launch with each choice."""
     configs = [triton.Config({"K": k}, num_warps=warps, num_stages=1) for k, warps in choices]
     tuner = triton.autotune(configs, key=[])(kernel)
-    tuner[grid](*args, **named)
+    tuner[grid](*args, enable_fp_fusion=True, **named)
     return choices[configs.index(tuner.best_config)]
 
 

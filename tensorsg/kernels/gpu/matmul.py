@@ -1,13 +1,13 @@
 # mypy: allow-untyped-defs, allow-untyped-calls
 """Matrix products in the log and max semirings, on `a[B, n, k]` and `b[B, k, m]`.
 
-A program owns a tile of the result and sweeps k. Both operands are laid out with k first, so that
-their loads coalesce. For float32 it first takes a dot product of exponentials, scaled by the
-largest of each row and column. If that may have lost an entry of the tile, and always for float64,
-it adds the terms one outer sum at a time, with the sums of scores in float64.
+A program owns a tile of the result and sweeps k with `blocks.dot`. Both operands are laid out with
+k first, so that their loads coalesce. For float32 the first try is in SCALED mode, on exponentials
+scaled by the largest of each row and column. If that may have lost an entry of the tile, and always
+for float64, the program sums in LOG mode.
 """
 
-import contextlib
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -16,129 +16,127 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tensorsg.kernels.gpu import driver
+from tensorsg.kernels.gpu import blocks, launches
+from tensorsg.kernels.gpu.launches import constant, helper
+from tensorsg.kernels.gpu.semirings import LOG, NOTHING, SCALED, Arithmetic, Value, power, zero
 
-_BEST, _LOG, _SHARES = (tl.constexpr(k) for k in range(3))
-_NOTHING = tl.constexpr(float("-inf"))
-_RANGE = tl.constexpr(25.0)
+_BEST, _LOG, _SHARES = map(constant, range(3))
+_RANGE = constant(25.0)
 """A scaled sum under exp(-_RANGE) is not trusted to float32."""
-_SIDE = 32
+_SIDE, _EXACT_DEPTH = constant(32), constant(2)
 
 
-@triton.jit
-def _outer(left, right, k, n, m, rows, columns, SUM: tl.constexpr, WIDE: tl.constexpr):
-    x, y = tl.load(left + k * n, rows, 0.0), tl.load(right + k * m, columns, 0.0)
-    if WIDE:
-        x, y = x.to(tl.float64), y.to(tl.float64)
-    return x + y if SUM else x * y
-
-
-@triton.jit
-def _best(x, y, n, m, inner, rows, columns):
-    best = _outer(x, y, 0, n, m, rows, columns, True, False)
-    where = tl.zeros(best.shape, tl.int32)
-    for k in range(1, inner):
-        term = _outer(x, y, k, n, m, rows, columns, True, False)
+@helper
+def _best(left, right, inner):
+    """Each side is (scores, weights, stride, live), with a row for each row or column."""
+    where = tl.full((_SIDE, _SIDE), 0, tl.int32)
+    best = tl.full((_SIDE, _SIDE), NOTHING, left[0].dtype.element_ty)
+    for k in range(inner):
+        row = tl.load(left[0] + k * left[2], left[3], 0.0)
+        term = row + tl.trans(tl.load(right[0] + k * right[2], right[3], 0.0))
         wins = (term > best) | (term != term)
         best, where = tl.where(wins, term, best), tl.where(wins, k, where)
     return where.to(tl.float64)
 
 
-@triton.jit
-def _term_by_term(
-    x, y, shift, u, v, n, m, inner, rows, columns, MODE: tl.constexpr, DOUBLE: tl.constexpr
-):
-    if MODE == _LOG:
-        top = tl.full(shift.shape, _NOTHING, tl.float64)
-        for k in range(inner):
-            top = tl.maximum(top, _outer(x, y, k, n, m, rows, columns, True, True))
-        shift = tl.where(top > _NOTHING, -top, 0.0)
-    total = tl.zeros(shift.shape, tl.float64)
-    for k in range(inner):
-        gap = _outer(x, y, k, n, m, rows, columns, True, True) + shift
-        share = tl.exp(gap if DOUBLE else gap.to(tl.float32))
-        if MODE == _SHARES:
-            share *= _outer(u, v, k, n, m, rows, columns, False, False)
-        total += share.to(tl.float64)
-    return tl.log(total) - shift if MODE == _LOG else total
+@helper
+def _operand(side, start, inner, DEPTH: tl.constexpr, TASK: tl.constexpr):
+    """Scores and weights, for `DEPTH` values of k from `start` on."""
+    scores, weights, stride, live = side
+    k = start + tl.arange(0, DEPTH)[None, :]
+    live &= k < inner
+    weight = tl.load(weights + k * stride, live, 0.0) if TASK == _SHARES else 1.0
+    return tl.load(scores + k * stride, live, NOTHING), weight
 
 
-@triton.jit
-def _largest(x, stride, inner, live, k, AXIS: tl.constexpr):
-    """Along k, which is a range along `AXIS`."""
-    top = tl.load(x + k * stride, live & (k < inner), _NOTHING)
-    for start in range(k.shape[AXIS], inner, k.shape[AXIS]):
-        more = tl.load(x + (start + k) * stride, live & (start + k < inner), _NOTHING)
-        top = tl.maximum(top, more)
-    return tl.max(top, AXIS, keep_dims=True)
+@helper
+def _in_logs(side, start, inner, TASK: tl.constexpr, K: tl.constexpr):
+    e, weight = _operand(side, start, inner, _EXACT_DEPTH, TASK)
+    x = (tl.full(e.shape, 1.0, K.weight) * weight).to(K.weight)
+    return Value(x, tl.where(e == NOTHING, K.none, e.to(tl.float64)), x)
 
 
-@triton.jit
-def _factors(x, weights, top, offsets, live, MODE: tl.constexpr):
-    gap = tl.load(x + offsets, live, _NOTHING) - tl.where(top > _NOTHING, top, 0.0)
-    factors = tl.exp(gap.to(tl.float32))
-    return factors * tl.load(weights + offsets, live, 0.0) if MODE == _SHARES else factors
+@helper
+def _exact(left, right, shift, inner, TASK: tl.constexpr, K: tl.constexpr):
+    sums = zero((_SIDE, _SIDE), K)
+    for k in range(0, inner, _EXACT_DEPTH):
+        a, b = _in_logs(left, k, inner, TASK, K), _in_logs(right, k, inner, TASK, K)
+        sums = blocks.dot(sums, a, b, K)
+    e = tl.where(sums.e < K.none / 2, NOTHING, sums.e)
+    return e + tl.log(sums.x) if TASK == _LOG else (sums.x * power(e + shift, K)).to(tl.float64)
 
 
-@triton.jit
-def _by_dot(x, y, shift, u, v, n, m, inner, rows, columns, MODE: tl.constexpr, SIDE: tl.constexpr):
+@helper
+def _largest(side, inner):
+    top = tl.full((_SIDE, _SIDE), NOTHING, side[0].dtype.element_ty)
+    for k in range(0, inner, _SIDE):
+        top = tl.maximum(top, _operand(side, k, inner, _SIDE, _LOG)[0])
+    return tl.max(top, 1, keep_dims=True)
+
+
+@helper
+def _scaled(side, top, start, inner, TASK: tl.constexpr):
+    e, weight = _operand(side, start, inner, _SIDE, TASK)
+    x = tl.exp((e - tl.where(top > NOTHING, top, 0.0)).to(tl.float32)) * weight
+    return Value(x, top, x)
+
+
+@helper
+def _first_try(left, right, shift, inner, TASK: tl.constexpr, K: tl.constexpr):
     """The result, and which of its entries cannot be trusted."""
-    across, down = tl.arange(0, SIDE)[None, :], tl.arange(0, SIDE)[:, None]
-    tops = _largest(x, n, inner, rows, across, 1), _largest(y, m, inner, columns, down, 0)
-    total = tl.zeros((SIDE, SIDE), tl.float32)
-    for k in range(0, inner, SIDE):
-        left = _factors(x, u, tops[0], (k + across) * n, rows & (k + across < inner), MODE)
-        right = _factors(y, v, tops[1], (k + down) * m, columns & (k + down < inner), MODE)
-        total = tl.dot(left, right, total, input_precision="ieee")
-    scale = tops[0].to(tl.float64) + tops[1].to(tl.float64) + shift
-    if MODE == _LOG:
-        result = tl.log(total).to(tl.float64)
-        lost = (result < -_RANGE) & (scale > _NOTHING)
+    rows, columns = _largest(left, inner), _largest(right, inner)
+    sums = blocks.no_sum((_SIDE, _SIDE), (), K)
+    for k in range(0, inner, _SIDE):
+        a, b = _scaled(left, rows, k, inner, TASK), _scaled(right, columns, k, inner, TASK)
+        sums = blocks.dot(sums, a, b, K)
+    scale = rows.to(tl.float64) + tl.trans(columns).to(tl.float64) + shift
+    if TASK == _LOG:
+        result = tl.log(sums.x).to(tl.float64)
+        lost = (result < -_RANGE) & (scale > NOTHING)
         result += scale
     else:
-        result, lost = (total * tl.exp(scale.to(tl.float32))).to(tl.float64), scale > _RANGE
+        result, lost = (sums.x * tl.exp(scale.to(tl.float32))).to(tl.float64), scale > _RANGE
     return result, lost
 
 
 @triton.jit(do_not_specialize=("n", "m", "inner"))
 def product(
-    x, y, z, u, v, out, n, m, inner,
-    MODE: tl.constexpr, DOUBLE: tl.constexpr, SIDE: tl.constexpr,
+    x, y, z, u, v, out, n, m, inner, TASK: tl.constexpr, FAST: tl.constexpr, K: tl.constexpr,
 ):  # fmt: skip
     """Over k: the argmax or logsumexp of x[k,i] + y[k,j], or the sum of u v exp(x + y + z[i,j])."""
-    program = tl.program_id(0).to(tl.int64)
-    down, across = tl.cdiv(n, SIDE), tl.cdiv(m, SIDE)
+    program, lane = tl.program_id(0).to(tl.int64), tl.arange(0, _SIDE)
+    down, across = tl.cdiv(n, _SIDE), tl.cdiv(m, _SIDE)
     item = program // across // down
-    i = program // across % down * SIDE + tl.arange(0, SIDE)[:, None]
-    j = program % across * SIDE + tl.arange(0, SIDE)[None, :]
+    i, j = program // across % down * _SIDE + lane[:, None], program % across * _SIDE + lane
     n, m = n.to(tl.int64), m.to(tl.int64)
-    rows, columns, entry = i < n, j < m, (item * n + i) * m + j
-    left, right = item * inner * n + i, item * inner * m + j
-    x, u, y, v = x + left, u + left, y + right, v + right
+    rows, columns = item * inner * n + i, item * inner * m + j[:, None]
+    left, right = (x + rows, u + rows, n, i < n), (y + columns, v + columns, m, j[:, None] < m)
+    entry, live = (item * n + i) * m + j[None, :], (i < n) & (j[None, :] < m)
 
-    shift = tl.zeros((SIDE, SIDE), tl.float64)
-    if MODE == _SHARES:
-        shift = tl.load(z + entry, rows & columns, 0.0).to(tl.float64)
-    if MODE == _BEST:
-        result = _best(x, y, n, m, inner, rows, columns)
-    elif DOUBLE:
-        result = _term_by_term(x, y, shift, u, v, n, m, inner, rows, columns, MODE, DOUBLE)
+    shift = tl.load(z + entry, live, 0.0).to(tl.float64) if TASK == _SHARES else 0.0
+    if TASK == _BEST:
+        result = _best(left, right, inner)
+    elif K.double:
+        result = _exact(left, right, shift, inner, TASK, K)
     else:
-        result, lost = _by_dot(x, y, shift, u, v, n, m, inner, rows, columns, MODE, SIDE)
-        if tl.max(lost.to(tl.int32)) > 0:
-            result = _term_by_term(x, y, shift, u, v, n, m, inner, rows, columns, MODE, DOUBLE)
-    tl.store(out + entry, result, rows & columns)
+        result, lost = _first_try(left, right, shift, inner, TASK, FAST)
+        if tl.max((lost & live).to(tl.int32)) > 0:
+            result = _exact(left, right, shift, inner, TASK, K)
+    tl.store(out + entry, result, live)
 
 
-def _launch(mode: tl.constexpr, like: Tensor, x: Tensor, y: Tensor, *zuv: Tensor) -> Tensor:
+def _launch(task: int, like: Tensor, x: Tensor, y: Tensor, *zuv: Tensor) -> Tensor:
     (batch, inner, n), m = x.shape, y.shape[2]
-    out = driver.fresh(batch * n, m, x.device).view(batch, n, m)
+    out = launches.fresh((batch, n, m), torch.float64, x.device)
     tensors = [t.contiguous() for t in (x, y, *zuv)]
     tensors += [out] * (5 - len(tensors))
-    programs = batch * triton.cdiv(n, _SIDE) * triton.cdiv(m, _SIDE)
-    constants = {"MODE": mode.value, "DOUBLE": like.dtype == torch.float64, "SIDE": _SIDE}
-    with torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext():
-        driver.launch(product, programs, *tensors, out, n, m, inner, **constants)
+    grid = (batch * triton.cdiv(n, int(_SIDE)) * triton.cdiv(m, int(_SIDE)),)
+    exact = Arithmetic(mode=int(LOG), double=like.dtype == torch.float64)
+    fast = dataclasses.replace(exact, mode=int(SCALED), precision=launches.precision(x.device))
+    with launches.on(x.device):
+        launches.launch(
+            product, grid, *tensors, out, n, m, inner, TASK=int(task), FAST=fast, K=exact, num_warps=8
+        )
     return out
 
 

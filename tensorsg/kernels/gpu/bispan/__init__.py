@@ -80,7 +80,8 @@ def _tilings(shape: bispan.Shape, arithmetic: Arithmetic, tile: int) -> list[tup
         found = [(1, 1, 1), (1, 2, 2)] if scaled and arithmetic.dual else found
         return [(stretched(g, n + 1, 32), stretched(s, n + 1, 4), warps) for g, s, warps in found]
     if tile == 16:
-        found = [(16, 16, 4), (16, 16, 8)][arithmetic.dual :] if scaled else [(1, 16, 8)]
+        found = [(16, 8, 8), (16, 16, 8)] if scaled else [(1, 16, 8)]
+        found = [(8, 8, 8)] if scaled and arithmetic.dual else found
     else:
         found = [(16, 4, 2), (32, 4, 4)] if scaled else [(16, 4, 8)]
     cells = (n + 1) * (m + 1)

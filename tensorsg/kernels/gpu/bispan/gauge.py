@@ -22,7 +22,7 @@ from tensorsg.kernels.gpu.chart import floats
 from tensorsg.kernels.gpu.launches import constant, helper
 from tensorsg.kernels.gpu.semirings import LN2
 
-_TILE, _ROUNDS, _COOLING = constant(32), constant(8), constant(0.7)
+_TILE, _ROUNDS, _COOLING = constant(16), constant(8), constant(0.7)
 _FORBIDDEN, _WIDEST = constant(-4096.0), constant(40.0)
 _SHORTEST = constant(4)
 """Fewer target words need no shifts."""
