@@ -14,6 +14,7 @@ from tensorsg import Aligner
 from tensorsg.data.links import read_gold, read_links
 from tensorsg.data.metrics import aer
 from tensorsg.data.symmetrization import symmetrize
+from tensorsg.models.hardware import Hardware
 
 COPIES = 10
 
@@ -62,7 +63,7 @@ def spanish(bench: Bench, data: Path, folder: Path, peer: str) -> None:
         bench.report(f"XL-WA es: {name} / eflomal", ours.seconds / theirs.seconds, "x", at_most=3)
         bench.report(f"XL-WA es: {name}", our_aer, "AER", at_most=round(their_aer, 1))
     for name, fast in {"--fast": True, "default": False}.items():
-        aligner = Aligner.load(folder / "model", fast=fast)
+        aligner = Aligner.load(folder / "model", fast=fast, hardware=Hardware("cpu"))
         seconds = bench.seconds(partial(one_by_one, aligner, pairs[:50]))
         bench.report(f"XL-WA es: one pair from Python, {name}", 1000 * seconds / 50, "ms")
 

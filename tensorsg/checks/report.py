@@ -9,7 +9,7 @@ from importlib import metadata
 import torch
 
 from tensorsg import __version__
-from tensorsg.checks.cases import CASES, Case
+from tensorsg.checks.cases import CASES
 from tensorsg.checks.compare import SCALES, TIMED_ITEMS, TOLERANCES, Trial
 from tensorsg.checks.timing import device_name
 from tensorsg.ops.backends import choose
@@ -73,17 +73,15 @@ class _Table:
         return [f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows]
 
 
-def check(
-    device: torch.device, cases: Sequence[Case] = CASES, started: Callable[[str], None] = print
-) -> tuple[str, bool]:
+def check(device: torch.device, started: Callable[[str], None]) -> tuple[str, bool]:
     """A report in Markdown, and whether all was right. `started` is told of each case."""
     asks_interpreter = os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on")
     backend = choose("triton" if asks_interpreter and device.type == "cpu" else "auto", device)
     interpreted = asks_interpreter and backend == "triton"
     has_graphs = backend == "triton" and not interpreted
     columns = [*_RESULTS, *["graph"] * has_graphs, *["ms", "plain ms"] * (not interpreted)]
-    table, trials = _Table([x.name for x in cases], columns), {}
-    for case in cases:
+    table, trials = _Table([x.name for x in CASES], columns), {}
+    for case in CASES:
         started(case.name)
         with table.attempt(case.name):
             torch.manual_seed(0)
