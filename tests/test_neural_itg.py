@@ -71,3 +71,32 @@ def test_unreachable_gold_costs_what_its_best_reachable_part_does(tmp_path, gold
     expected = -model(candidates).log_prob(candidates.sure).max()
     assert expected.isfinite()
     torch.testing.assert_close(model.loss(collate(np.arange(1))), expected)
+
+
+def test_a_step_reads_no_value_back_on_the_chosen_back_end(fit, monkeypatch):
+    """Tensors on the meta device have no values, so reading one raises."""
+    chosen = []
+
+    class Chart:
+        def __init__(self, links, backend, **_):
+            chosen.append(backend)
+            self.scores, self.log_partition = [links], lambda: links.sum((1, 2))
+            self.argmax = lambda: [torch.ones_like(links)]
+
+    idle = "--trainer.max_epochs 0 --trainer.num_sanity_val_steps 0"
+    model = fit(f"{idle} --model.backend triton").model.to("meta")
+    monkeypatch.setattr(train.sg, "ITGAlignment", Chart)
+    monkeypatch.setattr(model, "log", lambda name, value: chosen.append(name))
+    batch = train.Collate(*train.generate(3, seed=0))(np.arange(3))
+    model.training_step(train.Batch(*(x.to("meta") for x in batch))).backward()
+    assert chosen == ["triton", "triton", "train_loss"]
+
+
+def test_a_slurm_job_logs_plain_lines_and_keeps_to_its_own_directory(fit, monkeypatch, capsys):
+    monkeypatch.delenv("TENSORSG_QUIET")
+    for name, value in {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}.items():
+        monkeypatch.setenv(name, value)
+    trainer = fit("--trainer.max_epochs 1").trainer
+    shown = "".join(capsys.readouterr())
+    assert "training: 100%" in shown and "val_aer" in shown and "\r" not in shown
+    assert Path(trainer.default_root_dir).name == "job_7_0"

@@ -5,6 +5,7 @@ model:
   dropout: 0.1
   learning_rate: 0.005
   compile: null # or a torch.compile backend, such as inductor
+  backend: auto # or triton, cpu, torch
 data:
   train: null # a file of source TAB target TAB links; null generates pairs
   val: null

@@ -3,13 +3,15 @@
 python train.py fit --config config.yaml
 """
 
+import os
 import sys
 import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
@@ -20,7 +22,9 @@ from tensorsg.data.batching import Indices, length_batches
 from tensorsg.data.corpus import Bitext, Text
 from tensorsg.data.links import Gold, Links, read_labelled
 from tensorsg.data.text import InputError
-from tensorsg.models.training import batch_loader, sum_over_ranks
+from tensorsg.models.clusters import cluster_options
+from tensorsg.models.training import Hardware, Progress, batch_loader, sum_over_ranks
+from tensorsg.ops.backends import Backend
 
 PREFIXES = (2, 4, None)
 """A word is embedded by the hashes of its first letters and of all of it, so none is unknown."""
@@ -68,6 +72,7 @@ class NeuralITG(LightningModule):
         dropout: On the embeddings.
         learning_rate: For Adam.
         compile: A `torch.compile` backend for the loss, chart included.
+        backend: Which kernels fill the chart. By default Triton's on a GPU.
     """
 
     def __init__(
@@ -77,9 +82,11 @@ class NeuralITG(LightningModule):
         dropout: float = 0.1,
         learning_rate: float = 0.005,
         compile: str | None = None,
+        backend: Backend = "auto",
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore="compile")
+        self.save_hyperparameters(ignore=["compile", "backend"])
+        self.backend = backend
         self.embedding = nn.Embedding(buckets, width)
         nn.init.normal_(self.embedding.weight, std=0.3)
         self.source, self.target = Encoder(width, dropout), Encoder(width, dropout)
@@ -108,7 +115,7 @@ class NeuralITG(LightningModule):
         return {name: x.to(self.orientation.dtype) for name, x in scores.items()}
 
     def forward(self, batch: Batch) -> sg.ITGAlignment:
-        return alignments(self.scores(batch), batch)
+        return alignments(self.scores(batch), batch, self.backend)
 
     def negative_log_likelihood(self, batch: Batch) -> Tensor:
         """Of the nearest alignment that an ITG can produce, which the gold links may not be.
@@ -119,14 +126,18 @@ class NeuralITG(LightningModule):
         guided = {name: x.detach() for name, x in scores.items()}
         links = guided["links"] + SURE_BONUS * batch.sure
         guided["links"] = links.masked_fill(~batch.possible, -torch.inf)
-        nearest = alignments(guided, batch).argmax()
-        return -alignments(scores, batch).log_prob(nearest).sum()
+        nearest = alignments(guided, batch, self.backend).argmax()
+        model = alignments(scores, batch, self.backend)
+        # This is -log_prob(nearest), without its check that `nearest` is an alignment.
+        score = sum((used * x).sum() for used, x in zip(nearest, model.scores, strict=True))
+        return model.log_partition().sum() - score
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(batch)
         total, words = sum_over_ranks(torch.stack([loss.detach(), batch.src_lengths.sum()]))
         words = words.clamp(min=1)
-        self.log("train_loss", total / words, prog_bar=True)
+        # On the progress bar, the loss would make every step wait for the device.
+        self.log("train_loss", total / words)
         # DDP averages over ranks; this makes it the mean over words, however unequal the shards.
         return loss * self.trainer.world_size / words
 
@@ -153,8 +164,9 @@ def places(words: Tensor, lengths: Tensor) -> Tensor:
     return (torch.arange(words.shape[1], device=words.device) + 0.5) / lengths[:, None].clamp(min=1)
 
 
-def alignments(scores: dict[str, Any], batch: Batch) -> sg.ITGAlignment:
-    return sg.ITGAlignment(**scores, src_lengths=batch.src_lengths, tgt_lengths=batch.tgt_lengths)
+def alignments(scores: dict[str, Any], batch: Batch, backend: Backend = "auto") -> sg.ITGAlignment:
+    lengths = {"src_lengths": batch.src_lengths, "tgt_lengths": batch.tgt_lengths}
+    return sg.ITGAlignment(**scores, **lengths, backend=backend)
 
 
 class Collate:
@@ -257,7 +269,7 @@ class AlignedPairs(LightningDataModule):
         return [kept[batch] for batch in batches], Collate(bitext, gold)
 
     def train_dataloader(self) -> DataLoader:
-        return batch_loader(*self.train, seed=0)
+        return batch_loader(*self.train, seed=0, pin_memory=torch.cuda.is_available())
 
     def val_dataloader(self) -> DataLoader:
         return batch_loader(*self.val)
@@ -275,6 +287,26 @@ class CLI(LightningCLI):
             "--devices", dest="trainer.devices", type=int | str | list[int], default=1
         )
         parser.add_argument("--num-nodes", dest="trainer.num_nodes", type=int, default=1)
+
+    def instantiate_trainer(self, **changes: Any) -> Trainer:
+        """With tensorsg's handling of clusters, Macs and log files."""
+        options = dict(vars(self.config_init[self.subcommand].trainer)) | changes
+        hardware = Hardware(options["accelerator"], options["devices"], options["num_nodes"])
+        options["accelerator"] = hardware.claim().kind()
+        if options["enable_progress_bar"] is None:
+            given = options["callbacks"] or []
+            given = given if isinstance(given, list) else [given]
+            if not any(isinstance(x, ProgressBar) for x in given):
+                options |= {
+                    "callbacks": [*given, Progress("training")],
+                    "enable_progress_bar": False,
+                }
+        if job := os.environ.get("SLURM_JOB_ID"):
+            # A requeued job resumes from whichever checkpoint lies in this directory.
+            task = os.environ.get("SLURM_PROCID", "0") if hardware.processes == 1 else "0"
+            root = options["default_root_dir"] or "."
+            options["default_root_dir"] = os.path.join(root, f"job_{job}_{task}")
+        return super().instantiate_trainer(**cluster_options(hardware, options))
 
 
 if __name__ == "__main__":

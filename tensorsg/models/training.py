@@ -28,6 +28,7 @@ from tensorsg.models.progress import progress_bar
 
 __all__ = [
     "Hardware",
+    "Progress",
     "batch_loader",
     "gather_from_ranks",
     "is_main_process",
@@ -82,7 +83,7 @@ def make_trainer(
     options = defaults | options
     callbacks = [*(options.get("callbacks") or ()), _FailOnSigterm(), _RefuseFloat64OnMPS()]
     if progress:
-        callbacks.append(_Progress(description))
+        callbacks.append(Progress(description))
     options = cluster_options(hardware, options | {"callbacks": callbacks})
     try:
         trainer = Trainer(**options)
@@ -123,8 +124,8 @@ class _RefuseFloat64OnMPS(Callback):
             )
 
 
-class _Progress(Callback):
-    """One bar for all epochs."""
+class Progress(Callback):
+    """One bar for all epochs, or in a log a few plain lines. It replaces Lightning's bar."""
 
     def __init__(self, description: str) -> None:
         self._description = description
@@ -132,7 +133,8 @@ class _Progress(Callback):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
-            total = trainer.num_training_batches * (trainer.max_epochs or 0)
+            epochs = (trainer.max_epochs or 0) - trainer.current_epoch
+            total = trainer.num_training_batches * epochs
             self._bar = progress_bar(self._description, total if 0 < total < np.inf else None)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
@@ -142,6 +144,7 @@ class _Progress(Callback):
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         if self._bar is not None:
+            self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
             self._bar.close()
 
     def on_exception(self, trainer: Trainer, module: LightningModule, _: BaseException) -> None:
