@@ -18,6 +18,7 @@ from tensorsg.data.saved import check_model_directory, load_model, model_kind, s
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.aligner.model import as_bitext
+from tensorsg.models.hardware import Hardware
 from tensorsg.models.progress import counting
 from tensorsg.models.sccm.census import Census
 from tensorsg.models.sccm.chart import Chart, sample
@@ -231,7 +232,7 @@ class SCCM:
             raise InputError(f"{directory} holds a model of kind {kind!r}, which does not align")
         with locked(folder):
             config, arrays = load_model(folder, _KIND, _VERSION)
-            aligner = Aligner.load(folder / "aligner")
+            aligner = Aligner.load(folder / "aligner", hardware=Hardware("cpu"))
         with unpacking(directory):
             check_arrays(arrays, [len(x["words"]) for x in config["taggers"]])
             source, target = (

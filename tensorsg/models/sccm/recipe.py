@@ -58,7 +58,7 @@ def _aligner_stage(stages: Stages, bitext: Bitext, fast: bool, hardware: Hardwar
         return {}, {}
 
     stages.run("aligner", (bitext, fast), make)
-    return trained[0] if trained else Aligner.load(folder)
+    return trained[0] if trained else Aligner.load(folder, hardware=hardware)
 
 
 def _seeds_stage(stages: Stages, aligner: Aligner, bitext: Bitext, config: Config) -> Seeds:
