@@ -4,6 +4,7 @@ Names load on first use, so that the command line starts without importing torch
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -63,3 +64,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+if "torch" in sys.modules:  # `torch.load` and `torch.export.load` need the library's names
+    importlib.import_module("tensorsg.structures")

@@ -236,8 +236,8 @@ def test_operators_pass_opcheck():
     from tensorsg.ops import forest
 
     graph = graph_of([(TWICE, 3)] * 2)
-    args = graph.heads, graph.tails, graph.root, None
-    assert set(torch.library.opcheck(forest.padded_schedule, args).values()) == {"SUCCESS"}
+    args = graph.heads, graph.tails, graph.root, None, True
+    assert set(torch.library.opcheck(forest.schedule.op, args).values()) == {"SUCCESS"}
 
 
 @pytest.mark.parametrize(

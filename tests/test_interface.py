@@ -98,11 +98,12 @@ def test_operators_pass_opcheck(case):
         (operators.inside_outside, ("cpu", *free, True)),
         (operators.inside_outside, ("cpu", *free, False)),
         (operators.expectation, ("cpu", *free, tangents, False)),
+        (operators.expectation, ("cpu", *free, [], False)),
         (operators.max_marginals, ("cpu", *fixed)),
-        (operators.sample, ("cpu", *fixed, torch.randint(99, (3, 2)))),
+        (operators.sample, ("cpu", *fixed, torch.randint(99, (2, 3)))),
         (operators.topk, (*fixed, 2)),
     ]:
-        assert set(torch.library.opcheck(operator, args).values()) == {"SUCCESS"}
+        assert set(torch.library.opcheck(operator.op, args).values()) == {"SUCCESS"}
 
 
 def test_compiles_once_for_all_lengths(case):

@@ -199,7 +199,7 @@ def test_operators_pass_opcheck():
         (products.best_terms, ("cpu", a.detach(), b.detach())),
         (products.shares, ("cpu", a, b, c, None, None, g, [True, True, False])),
     ]:
-        assert set(torch.library.opcheck(operator, args).values()) == {"SUCCESS"}
+        assert set(torch.library.opcheck(operator.op, args).values()) == {"SUCCESS"}
 
 
 @pytest.mark.parametrize("semiring", [Log, Max, Worst])

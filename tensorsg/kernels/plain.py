@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from tensorsg.kernels.problem import Problem, value_dtype
+from tensorsg.kernels.transforms import peek
 from tensorsg.semirings import Expectation, Log, Max, Semiring
 
 
@@ -28,9 +29,17 @@ class Graph:
     """A problem's hypergraph. Values live in one vector of slots: one, scores, nodes, zero."""
 
     def __init__(self, problem: Problem) -> None:
-        from tensorsg.kernels.cpu.unfold import unfold
+        from tensorsg.kernels.cpu.unfold import Unfolded, unfold
 
-        factors, degrees, levels, roots = unfold(problem)
+        def read(*index: Tensor) -> Unfolded:
+            if len(index[0]) != problem.batch:
+                raise NotImplementedError(
+                    "with backend='torch' or your own semiring, vmap cannot map over lengths, "
+                    "masks or graphs; put those items in one batch instead"
+                )
+            return unfold(problem._replace(index=index))
+
+        factors, degrees, levels, roots = peek(read, *problem.index)
         self.problem, self.device = problem, problem.scores[0].device
         self.first_node, self.nodes = 1 + sum(x.numel() for x in problem.scores), len(degrees)
         self.roots = torch.from_numpy(roots + self.first_node).to(self.device)
@@ -132,8 +141,8 @@ def max_marginals(problem: Problem) -> list[Tensor]:
     return graph.unflatten(best, value)
 
 
-def trace(problem: Problem, seeds: Tensor | None) -> list[Tensor]:
-    """The counts `[S, B, ...]` of a sample for each row of seeds, or of the best derivation."""
+def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]:
+    """The total, and the counts `[S, B, ...]` of a sample for each row of seeds, or of the best."""
     graph = Graph(problem)
     values = graph.inside(Max() if seeds is None else Log(), graph.potentials().detach())
     value = values[graph.roots]
@@ -152,4 +161,4 @@ def trace(problem: Problem, seeds: Tensor | None) -> list[Tensor]:
             keys = keys.exp() / torch.empty_like(keys).exponential_(generator=generator)
         taken = factors[node, keys.argmax(1)]
         visits.index_put_((sample[:, None], taken), times[:, None], accumulate=True)
-    return graph.unflatten(visits.to(value.dtype), value)
+    return value, graph.unflatten(visits.to(value.dtype), value)

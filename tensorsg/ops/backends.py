@@ -12,6 +12,8 @@ import torch
 
 Backend = Literal["auto", "triton", "cpu", "torch"]
 _HAS_TRITON = "triton" in sys.modules or importlib.util.find_spec("triton") is not None
+_SERVED_BY_CPU = ("cpu", "mps")
+"""MPS has no Triton and no float64, so its tensors go to the CPU kernels and back."""
 
 
 @cache
@@ -49,8 +51,8 @@ def choose(backend: str, device: torch.device) -> str:
             return "triton" if traced.triton_works(device.index) else "torch"
         return "triton" if triton_works(device.index) else "torch"
     if backend == "auto":
-        return "cpu" if device.type == "cpu" else "torch"
-    if backend == "cpu" and device.type != "cpu":
+        return "cpu" if device.type in _SERVED_BY_CPU else "torch"
+    if backend == "cpu" and device.type not in _SERVED_BY_CPU:
         raise ValueError(f"backend='cpu' needs CPU tensors, but the scores are on {device}")
     if backend == "triton" and not _HAS_TRITON:
         raise ImportError("backend='triton' needs the triton package, which is not installed")

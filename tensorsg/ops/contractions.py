@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from tensorsg.kernels.problem import require_memory
+from tensorsg.kernels.transforms import is_tracked, is_transformed
 from tensorsg.ops import backends, products, reductions
 from tensorsg.ops.backends import Backend
 from tensorsg.semirings import Log, Max, Real, Semiring, resolve
@@ -66,10 +67,12 @@ def _product(a: Tensor, b: Tensor, semiring: Semiring, backend: str) -> Tensor:
     """Of `[B, n, k]` and `[B, k, m]`."""
     if a.numel() == 0 or b.numel() == 0:
         return _all_at_once(a, b, semiring)
-    if backend != "torch" and type(semiring) is Log:
-        return products.log_product(backend, a, b).to(a.dtype)
-    if backend != "torch" and type(semiring) is Max:
-        best = products.best_terms(backend, a.detach(), b.detach())
+    kernels = backend != "torch" and type(semiring) in (Log, Max)
+    on_kernels = (a.cpu(), b.cpu()) if kernels and backend == "cpu" else (a, b)
+    if kernels and type(semiring) is Log:
+        return products.log_product(backend, *on_kernels)[0].to(a.dtype).to(a.device)
+    if kernels:
+        best = products.best_terms(backend, *(x.detach() for x in on_kernels))[0].to(a.device)
         c = a.gather(2, best) + b.gather(1, best)
         return c.masked_fill(c == -math.inf, -math.inf)
     if torch.compiler.is_compiling() or a.numel() * b.shape[2] <= _CHUNK:
@@ -88,7 +91,7 @@ def _in_chunks(a: Tensor, b: Tensor, semiring: Semiring) -> Tensor:
     sizes = [len(a), a.shape[1], b.shape[2]]
     axis = sizes.index(max(sizes))
     if a.numel() * b.shape[2] <= _CHUNK or sizes[axis] == 1:
-        if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+        if is_tracked([a, b]) and not (is_transformed(a) or is_transformed(b)):
             return checkpoint(_all_at_once, a, b, semiring, use_reentrant=False)
         return _all_at_once(a, b, semiring)
     lefts = (a, a) if axis == 2 else a.chunk(2, axis)

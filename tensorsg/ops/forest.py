@@ -1,33 +1,31 @@
 """What only forests need: scheduling, and derivations that may repeat a node."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from tensorsg.kernels import plans
 from tensorsg.kernels.hypergraph import HEADER, LARGEST, NODES, longest_row
 from tensorsg.kernels.problem import Problem
 from tensorsg.ops.definition import operator
 
 
+def _fake_schedule(heads: Tensor, tails: Tensor, *rest: Any) -> list[Tensor]:
+    return [heads.new_empty(heads.shape[0], longest_row(*tails.shape[1:]), dtype=torch.int32)]
+
+
+@operator("schedule", _fake_schedule)
 def schedule(
-    heads: Tensor, tails: Tensor, root: Tensor, num_nodes: int | None, width: int = HEADER
-) -> Tensor:
-    """The schedule, on the device of `heads`, padded to at least `width` columns."""
+    heads: Tensor, tails: Tensor, root: Tensor, num_nodes: int | None, padded: bool
+) -> list[Tensor]:
+    """The schedule, beside `heads`. Traced code needs it `padded` to a shape that it can know."""
     from tensorsg.kernels.cpu.hypergraph import scheduler
 
     on_host = [x.cpu().long().contiguous().numpy() for x in (heads, tails, root)]
+    width = longest_row(*tails.shape[1:]) if padded else HEADER
     rows = scheduler.schedule(on_host[0], on_host[1], on_host[2], num_nodes, width)
-    return torch.from_numpy(rows).to(heads.device)
-
-
-@operator("schedule")
-def padded_schedule(heads: Tensor, tails: Tensor, root: Tensor, num_nodes: int | None) -> Tensor:
-    """`schedule` for traced code, in a shape that follows from those of the arguments."""
-    return schedule(heads, tails, root, num_nodes, longest_row(*tails.shape[1:]))
-
-
-@padded_schedule.register_fake
-def _(heads: Tensor, tails: Tensor, root: Tensor, num_nodes: int | None) -> Tensor:
-    return heads.new_empty(heads.shape[0], longest_row(*tails.shape[1:]), dtype=torch.int32)
+    return [torch.from_numpy(rows).to(heads.device)]
 
 
 def must_repeat(problem: Problem) -> bool:
@@ -36,8 +34,6 @@ def must_repeat(problem: Problem) -> bool:
         return False
     rows, *plan = problem.index
     if plan:
-        from tensorsg.kernels import plans
-
         return plans.must_repeat(plan)
     return bool((rows[:, LARGEST] > rows[:, NODES]).any())
 

@@ -8,12 +8,10 @@ from torch import Tensor
 
 from tensorsg.kernels import plain
 from tensorsg.kernels.problem import Problem
+from tensorsg.kernels.transforms import is_tracked, is_transformed
 from tensorsg.ops import operators
+from tensorsg.ops.masks import softly
 from tensorsg.semirings import Log, Max
-
-
-def _tracked(tensors: Sequence[Tensor]) -> bool:
-    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
 
 
 def _arguments(problem: Problem, detach: bool = False) -> tuple[Any, ...]:
@@ -21,32 +19,39 @@ def _arguments(problem: Problem, detach: bool = False) -> tuple[Any, ...]:
     return problem.recurrence, scores, list(problem.index), list(problem.options)
 
 
+def _listed(value: Tensor, counts: list[Tensor]) -> list[Tensor]:
+    return [value, *counts]
+
+
 def total(backend: str, problem: Problem, best: bool) -> Tensor:
     """Log Z, or the best score."""
     if backend == "torch":
-        return plain.total(problem, Max() if best else Log())
-    if _tracked(problem.scores):
-        return operators.quick_inside_outside(backend, *_arguments(problem), best)[0]
-    return operators.inside(backend, *_arguments(problem), best)
+        semiring = Max() if best else Log()
+        return softly(backend, problem, lambda x: [plain.total(x, semiring)], restore=True)[0]
+    operator = operators.inside_outside if is_tracked(problem.scores) else operators.inside
+    return operator(backend, *_arguments(problem), best)[0]
 
 
 def marginals(backend: str, problem: Problem) -> tuple[Tensor, list[Tensor]]:
     """Log Z and its gradient."""
     if backend == "torch":
-        return plain.marginals(problem)
-    results = operators.quick_inside_outside(backend, *_arguments(problem), False)
+        results = softly(backend, problem, lambda x: _listed(*plain.marginals(x)), restore=True)
+    else:
+        results = operators.inside_outside(backend, *_arguments(problem), False)
     return results[0], results[1:]
 
 
-def expectation(
-    backend: str, problem: Problem, tangents: Sequence[Tensor]
-) -> tuple[Tensor, Tensor]:
-    """Log Z and the expected sum of the tangents."""
+def expectation(backend: str, problem: Problem, tangents: Sequence[Tensor]) -> list[Tensor]:
+    """The two totals of `operators.expectation`."""
     if backend == "torch":
-        return plain.expectation(problem, tangents)
-    outside = _tracked([*problem.scores, *tangents])
-    results = operators.expectation(backend, *_arguments(problem), list(tangents), outside)
-    return results[0], results[1]
+        return softly(
+            backend, problem, lambda x: [*plain.expectation(x, tangents or x.scores)], restore=False
+        )
+    # Forward mode would differentiate the outside pass too, and that takes the plain back end.
+    tensors = [*problem.scores, *tangents]
+    dual = not torch.compiler.is_dynamo_compiling() and any(map(is_transformed, tensors))
+    outside = is_tracked(tensors) and not dual
+    return operators.expectation(backend, *_arguments(problem), list(tangents), outside)[:2]
 
 
 def max_marginals(backend: str, problem: Problem) -> list[Tensor]:
@@ -55,16 +60,21 @@ def max_marginals(backend: str, problem: Problem) -> list[Tensor]:
     return operators.max_marginals(backend, *_arguments(problem, detach=True))
 
 
+def _plain_trace(problem: Problem, seeds: Tensor | None) -> list[Tensor]:
+    return softly("torch", problem, lambda x: _listed(*plain.trace(x, seeds)), restore=False)[1:]
+
+
 def argmax(backend: str, problem: Problem) -> list[Tensor]:
     if backend == "torch":
-        return [x[0] for x in plain.trace(problem, None)]
-    return operators.quick_inside_outside(backend, *_arguments(problem, detach=True), True)[1:]
+        return [x[0] for x in _plain_trace(problem, None)]
+    return operators.inside_outside(backend, *_arguments(problem, detach=True), True)[1:]
 
 
 def sample(backend: str, problem: Problem, seeds: Tensor) -> list[Tensor]:
+    """The counts `[S, B, ...]` of one exact sample for each of `seeds[S, B]`."""
     if backend == "torch":
-        return plain.trace(problem, seeds)
-    return operators.sample(backend, *_arguments(problem, detach=True), seeds)
+        return _plain_trace(problem, seeds)
+    return operators.sample(backend, *_arguments(problem, detach=True), seeds.T)
 
 
 def topk(problem: Problem, k: int) -> tuple[Tensor, list[Tensor]]:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tensorsg.kernels.transforms import is_transformed, peek
 from tensorsg.semirings import Log, Max, Real, Semiring, resolve
 
 
@@ -83,15 +84,19 @@ def segment_sum(
         raise ValueError(f"segments must have shape {[x.shape[dim]]}, got {list(segments.shape)}")
     segments = segments.to(x.device, torch.int64)
     if num_segments is None or not torch.compiler.is_compiling():
-        low, high = map(int, torch.aminmax(segments)) if len(segments) else (-1, -1)
+        low, high = peek(_range, segments)
         num_segments = high + 1 if num_segments is None else num_segments
         if low < -1 or high >= num_segments or num_segments < 0:
             raise ValueError(
                 f"segments must lie in -1..{num_segments - 1}, but has {low if low < -1 else high}"
             )
-    general = _scanned if torch.compiler.is_compiling() else _grouped
+    general = _scanned if torch.compiler.is_compiling() or is_transformed(segments) else _grouped
     method = _scattered if type(semiring) in (Log, Max, Real) else general
     return method(x.movedim(dim, 0), segments, num_segments, semiring).movedim(0, dim)
+
+
+def _range(segments: Tensor) -> tuple[int, int]:
+    return (int(segments.min()), int(segments.max())) if len(segments) else (-1, -1)
 
 
 def _by_entry(vector: Tensor, x: Tensor) -> Tensor:

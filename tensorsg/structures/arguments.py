@@ -1,30 +1,16 @@
 """Checks and normalises the arguments of the structures."""
 
-from collections import namedtuple
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tensorsg.kernels.problem import check_lengths
+from tensorsg.kernels.transforms import is_transformed, may_have_derivative
+from tensorsg.structures import parts
 
-Parts = Any
-"""A named tuple with a tensor for each score argument that a structure was given."""
-
-
-def parts_types(
-    name: str, fields: Sequence[str], optional: Sequence[str] = ()
-) -> dict[tuple[str, ...], type]:
-    """A named tuple for each choice of optional fields, made now because traced code cannot."""
-    found: dict[tuple[str, ...], type] = {}
-    for count in range(len(optional) + 1):
-        for chosen in combinations(optional, count):
-            full_name = name + "".join(field.title() for field in chosen) + "Parts"
-            kind = namedtuple(full_name, [*fields, *chosen], module=__name__)  # type: ignore[misc]
-            found[(*fields, *chosen)] = globals()[full_name] = kind  # where pickle looks
-    return found
+globals().update(parts.TYPES)  # where pickles look for them
 
 
 def require_tensor(name: str, x: Any, axes: str) -> Tensor:
@@ -72,7 +58,7 @@ def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     """An expanded tensor stays expanded: it may be far too large to write out."""
     if x.dtype == dtype:
         return x
-    if x.requires_grad or torch.compiler.is_compiling():
+    if x.requires_grad or may_have_derivative([x]):
         return x.to(dtype)
     return x[tuple(slice(None if step else 1) for step in x.stride())].to(dtype).expand(x.shape)
 
@@ -89,13 +75,28 @@ def send(x: Tensor, device: torch.device) -> Tensor:
     return x.to(device, non_blocking=device.type == "cuda")
 
 
+def widen(x: Tensor, batch: int) -> Tensor:
+    """One item as a batch of so many, with no copy."""
+    return x.expand(batch, *x.shape[1:])
+
+
+def repeated(x: Tensor, times: int, device: torch.device) -> Tensor:
+    """A batch so many times over, end to end."""
+    return send(x, device).expand(times, *x.shape).flatten(0, 1)
+
+
+def words_left(size: int, lengths: Tensor) -> Tensor:
+    """`[B, size]`: how many words there are from each position on; negative past the end."""
+    return lengths[:, None] - torch.arange(size, device=lengths.device)
+
+
 def as_lengths(name: str, lengths: Any, limit: int, like: Tensor, backend: str) -> Tensor:
     """`[B]` int64 beside `like`; `limit` for every item if there are none."""
     if lengths is None:
-        return like.new_full((like.shape[0],), limit, dtype=torch.int64)
+        return torch.full((like.shape[0],), limit, dtype=torch.int64, device=like.device)
     stays = backend == "triton" and isinstance(lengths, Tensor) and lengths.device == like.device
     lengths = shaped(name, as_integers(name, lengths, "B"), "B", like.shape[:1])
-    if not (stays or torch.compiler.is_compiling()):  # the kernels check again
+    if not (stays or torch.compiler.is_compiling() or is_transformed(lengths)):  # kernels check too
         check_lengths(name, lengths, limit)
     return send(lengths, like.device)
 

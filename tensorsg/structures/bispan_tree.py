@@ -7,8 +7,10 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from tensorsg.kernels import bispan
+from tensorsg.ops import validity
 from tensorsg.ops.backends import Backend
-from tensorsg.structures.arguments import Parts, absent, parts_types, require_tensor, shaped
+from tensorsg.structures.arguments import absent, require_tensor, shaped
+from tensorsg.structures.parts import BISPAN_TREE, Parts
 from tensorsg.structures.synchronous import Step, Synchronous, as_mask, single
 from tensorsg.structures.trees import Tree
 
@@ -29,7 +31,7 @@ class BispanTree(Synchronous):
     """
 
     _recurrence = "bispan"
-    _parts_types = parts_types("BispanTree", ["spans"])
+    _parts_types = BISPAN_TREE
 
     def __init__(
         self,
@@ -39,6 +41,7 @@ class BispanTree(Synchronous):
         tgt_lengths: Int[Tensor, " B"] | None = None,
         mask: Bool[Tensor, "#B n+1 n+1 m+1 m+1"] | None = None,
         backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> None:
         batch, rows, _, columns, _ = require_tensor("spans", spans, _AXES).shape
         n, m = max(rows, 1) - 1, max(columns, 1) - 1
@@ -48,6 +51,7 @@ class BispanTree(Synchronous):
             (n, m),
             (src_lengths, tgt_lengths),
             backend,
+            validate_args,
             [as_mask(mask, n, m, spans)],
             [bispan.TREE],
         )
@@ -57,6 +61,14 @@ class BispanTree(Synchronous):
 
     def _raise(self, counts: list[Tensor], unused: float) -> Parts:
         return self._make(counts[bispan.SPANS])
+
+    def _live(self) -> dict[str, Tensor]:
+        return {"spans": self._live_spans()}
+
+    def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
+        return validity.verdict(
+            self.backend, "bispan tree", list(counts), self._repeated_support(samples)
+        )[0]
 
     def _tree(self, steps: list[Step], n: int, m: int) -> Tree:
         def build(spans: Iterator[tuple[int, ...]]) -> Tree:

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from tensorsg.kernels.hypergraph import LARGEST
 from tensorsg.kernels.problem import value_dtype
-from tensorsg.ops import backends, inference
+from tensorsg.ops import backends, inference, validity
 from tensorsg.ops.backends import Backend
-from tensorsg.structures.arguments import Parts, as_shape, check_k, parts_types, shaped
+from tensorsg.structures.arguments import check_k, repeated, send, shaped
 from tensorsg.structures.base import Structure
 from tensorsg.structures.hypergraph import Hypergraph
+from tensorsg.structures.parts import FOREST, Parts
 
 _LONGEST_WALK = 2**24
 
@@ -27,21 +28,30 @@ class Forest(Structure):
     1. Work and memory are linear in the number of heads and tails.
 
     Args:
-        graph: The hypergraph. If it is on another device, its schedule is copied over.
+        graph: The hypergraph, on any device. One with a single item serves a batch of any size.
         scores: A score for each edge.
     """
 
     _recurrence = "hypergraph"
-    _parts_types = parts_types("Forest", ["scores"])
+    _parts_types = FOREST
 
     def __init__(
-        self, graph: Hypergraph, scores: Float[Tensor, "B E"], *, backend: Backend = "auto"
+        self,
+        graph: Hypergraph,
+        scores: Float[Tensor, "B E"],
+        *,
+        backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> None:
         if not isinstance(graph, Hypergraph):
             raise TypeError(f"graph must be a Hypergraph, got {type(graph).__name__}")
-        scores = shaped("scores", scores, "B, E", graph.heads.shape)
-        self.graph, chosen = graph, backends.choose(backend, scores.device)
-        super().__init__({"scores": scores}, graph._index(chosen, scores.device), [], chosen)
+        batch = graph._batch_for(scores, 2)
+        scores = shaped("scores", scores, "B, E", (batch, graph.heads.shape[1]))
+        chosen = backends.choose(backend, scores.device)
+        super().__init__(
+            {"scores": scores}, graph._index(chosen, scores), [], chosen, validate_args
+        )
+        self.graph = graph._widened(batch)
 
     @property
     def _schedule(self) -> Tensor:
@@ -50,14 +60,18 @@ class Forest(Structure):
     def _support(self) -> list[Tensor]:
         return self._index[:1]
 
-    def sample(self, shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Parts:
-        """Exact samples, with `shape` in front of the batch axis."""
+    def _live(self) -> dict[str, Tensor]:
+        return {"scores": send(self.graph.heads, self._device) >= 0}
+
+    def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
+        index = [repeated(x, samples, self._device) for x in self.graph._tensors()[:3]]
+        return validity.verdict(self.backend, "forest", list(counts), index)[0]
+
+    def _draw(self, seeds: Tensor) -> list[Tensor]:
         if self.backend != "torch" or not self._has_huge_derivations():
-            return super().sample(shape, generator)
-        shape, (scores,) = as_shape(shape), self.scores
-        seeds = self._seeds(math.prod(shape), generator)
+            return super()._draw(seeds)
         (counts,) = inference.sample("cpu", self._problem().to("cpu"), seeds.cpu())
-        return self._make(counts.to(scores.device).reshape(*shape, *scores.shape))
+        return [counts.to(seeds.device)]
 
     def _has_huge_derivations(self) -> bool:
         if torch.compiler.is_compiling():
@@ -74,7 +88,7 @@ class Forest(Structure):
 
         check_k(k)
         values, lists = kbest.topk_edges(self.scores[0], self._schedule, k)
-        return values.to(self.scores[0]), lists
+        return values.to(self.scores[0].dtype).to(self.scores[0].device), lists
 
     def to_edges(self, structure: Any) -> list[Any]:
         """A derivation's edges in pre-order, for each item; none if it has no derivation.
@@ -130,12 +144,14 @@ class Forest(Structure):
         with torch.no_grad():
             drop = scores == -math.inf
             if beam is not None and scores.numel():
-                exact = self._problem(self._make(scores.to(value_dtype(scores.device))))
+                exact = self._problem(self._make(self._local(scores).to(value_dtype(self._device))))
                 (through,) = inference.max_marginals(self.backend, exact)
-                drop |= (through == -math.inf) | (through < through.amax(1, keepdim=True) - beam)
+                behind = through < through.amax(1, keepdim=True) - beam
+                drop |= self._home((through == -math.inf) | behind)
             if posterior is not None:
                 drop |= self.marginals()[0] < posterior
             graph, old = self.graph.select(~drop | (self.argmax()[0] > 0))
         old = old.to(scores.device)
         kept = scores.gather(1, old.clamp(min=0)).masked_fill(old < 0, -math.inf)
-        return Forest(graph, kept, backend=self.backend), old  # type: ignore[arg-type]
+        options: Any = {"backend": self.backend, "validate_args": self._validate_args}
+        return Forest(graph, kept, **options), old

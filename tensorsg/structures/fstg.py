@@ -5,8 +5,8 @@ from torch import Tensor
 
 from tensorsg.kernels.linear import FINITE
 from tensorsg.ops.backends import Backend
-from tensorsg.structures.arguments import parts_types
-from tensorsg.structures.linear import FIELDS, LinearGrammar
+from tensorsg.structures.linear import LinearGrammar
+from tensorsg.structures.parts import FINITE_GRAMMAR
 
 
 class FSTG(LinearGrammar):
@@ -25,7 +25,7 @@ class FSTG(LinearGrammar):
     """
 
     _moves = FINITE
-    _parts_types = parts_types("FSTG", FIELDS)
+    _parts_types = FINITE_GRAMMAR
 
     def __init__(
         self,
@@ -37,5 +37,8 @@ class FSTG(LinearGrammar):
         src_lengths: Int[Tensor, " B"] | None = None,
         tgt_lengths: Int[Tensor, " B"] | None = None,
         backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> None:
-        super().__init__(terminals, rules, stop, root, (src_lengths, tgt_lengths), backend)
+        super().__init__(
+            terminals, rules, stop, root, (src_lengths, tgt_lengths), backend, validate_args
+        )

@@ -1,10 +1,16 @@
 """What the grammars with a tensor of terminals share."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
+from tensorsg.kernels.problem import Problem
+from tensorsg.ops import inference, validity
+from tensorsg.ops.derivatives import dot
 from tensorsg.structures.arguments import require_tensor
+from tensorsg.structures.parts import Parts
 from tensorsg.structures.synchronous import Synchronous, single
 from tensorsg.structures.trees import Tree
 
@@ -29,6 +35,34 @@ class Grammar(Synchronous):
     Counts do not say how a derivation is bracketed, so two derivations can have equal counts. For
     the brackets use `argmax_trees` and `sample_trees`.
     """
+
+    _check: ClassVar[str]
+
+    def _live(self) -> dict[str, Tensor]:
+        a, c = self.scores.terminals.shape[3:5]
+        has_words = torch.arange(a * c, device=self._device).view(a, c) > 0
+        return {"terminals": (self._fitting(1, 0, (a, c)) & has_words)[..., None]}
+
+    def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
+        """Only a parser can say whether whole counts fit together, so one parses their parts alone.
+
+        It may find a derivation with other counts. Scored by the difference between the two, the
+        given counts beat that one, and then the best derivation must score at least as they do.
+        """
+        index = self._repeated_support(samples)
+        valid, whole = validity.verdict(self.backend, self._check, list(counts), index)
+        parsed = valid & whole
+        used = [(x > 0.5) & parsed.view(-1, *[1] * (x.dim() - 1)) for x in counts]
+        rounded = [torch.where(on, x.round(), 0) for on, x in zip(used, counts, strict=True)]
+
+        def only_used(scores: list[Tensor]) -> Problem:
+            kept = (torch.where(on, x, -math.inf) for on, x in zip(used, scores, strict=True))
+            return Problem(self._recurrence, self._lower(self._make(*kept)), index, self._options)
+
+        other = self._raise(inference.argmax(self.backend, only_used(rounded)), 0.0)
+        difference = [x - y for x, y in zip(rounded, other, strict=True)]
+        best = inference.total(self.backend, only_used(difference), best=True)
+        return valid & (~whole | (best > dot(rounded, difference) - 0.5))
 
     def to_links(self, structure: Any) -> list[list[tuple[int, int]]]:
         """The word pairs within the terminals of a derivation of each item."""

@@ -7,8 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from tensorsg.kernels.transforms import peek
 from tensorsg.ops import backends
-from tensorsg.structures.arguments import send
+from tensorsg.structures.arguments import send, widen
 
 
 class Graph(ABC):
@@ -30,8 +31,9 @@ class Graph(ABC):
     def _layout(self) -> list[Tensor]:
         """What every back end reads."""
 
+    @staticmethod
     @abstractmethod
-    def _plan(self) -> list[Tensor]:
+    def _plan(*layout: Tensor) -> list[Tensor]:
         """What the Triton back end reads besides. Making it waits for the graph's device."""
 
     def __len__(self) -> int:
@@ -41,20 +43,31 @@ class Graph(ABC):
     def device(self) -> torch.device:
         return self._tensors()[0].device
 
-    def _index(self, backend: str, device: torch.device) -> list[Tensor]:
-        """A `Problem`'s index. Back ends other than Triton read it on the host, wherever it is."""
-        if backend != "triton":
-            return self._layout()
-        if torch.compiler.is_compiling():
-            return [send(x, device) for x in self._planned or self._layout()]
-        with torch.inference_mode(False):  # what is kept must serve in training too
-            self._prepare()
-            self._planned = [send(x, device) for x in self._planned or ()]
-        return self._planned
+    def _widened(self, batch: int) -> Self:
+        """The graph of each item of a batch: itself, or its one item for all, with no copy."""
+        return self if len(self) == batch else self._map(lambda x: widen(x, batch))
+
+    def _batch_for(self, scores: Any, axes: int) -> int:
+        """The batch size that these scores must have."""
+        shared = len(self) == 1 and isinstance(scores, Tensor) and scores.dim() == axes
+        return scores.shape[0] if shared else len(self)
+
+    def _index(self, backend: str, like: Tensor) -> list[Tensor]:
+        """The index for such scores. Back ends other than Triton read it wherever it is."""
+        index = self._layout()
+        if backend == "triton" and torch.compiler.is_compiling():
+            index = [send(x, like.device) for x in self._planned or index]
+        elif backend == "triton":
+            with torch.inference_mode(False):  # what is kept must serve in training too
+                self._prepare()
+                index = self._planned = [send(x, like.device) for x in self._planned or index]
+        return index if len(self) == like.shape[0] else [widen(x, like.shape[0]) for x in index]
 
     def _prepare(self) -> None:
         if self._planned is None:
-            self._planned = [*self._layout(), *self._plan()]
+            plan = peek(self._plan, *self._layout())
+            fits = len(plan[0]) == len(self)  # not under a `vmap` over graphs
+            self._planned = [*self._layout(), *(plan if fits else ())]
 
     def _prepare_to_move(self) -> None:
         """Do all that a later call on the device would have to wait for."""

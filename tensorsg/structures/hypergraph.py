@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from itertools import zip_longest
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
+from tensorsg.kernels import plans
 from tensorsg.kernels.hypergraph import ARCS, HEADER, NODES, sections
 from tensorsg.ops import forest
 from tensorsg.structures.arguments import as_integers, require_tensor, shaped
@@ -55,8 +57,11 @@ class Hypergraph(Graph):
         shape, device = self.heads.shape, self.heads.device
         self.tails = shaped("tails", tails, "B, E, arity", (*shape, tails.shape[2])).to(device)
         self.root = shaped("root", _indices("root", root, "B"), "B", shape[:1]).to(device)
-        make = forest.padded_schedule if torch.compiler.is_compiling() else forest.schedule
-        self._schedule = make(self.heads, self.tails, self.root, num_nodes)
+        traced = torch.compiler.is_compiling()
+        with nullcontext() if traced else torch.inference_mode(False):  # it may serve in training
+            (self._schedule,) = forest.schedule(
+                self.heads, self.tails, self.root, num_nodes, traced
+            )
         self._own_schedule()
 
     @classmethod
@@ -82,10 +87,9 @@ class Hypergraph(Graph):
     def _layout(self) -> list[Tensor]:
         return [self._schedule]
 
-    def _plan(self) -> list[Tensor]:
-        from tensorsg.kernels import plans
-
-        return plans.forest(self._schedule)
+    @staticmethod
+    def _plan(*layout: Tensor) -> list[Tensor]:
+        return plans.forest(*layout)
 
     @classmethod
     def batch(cls, items: Iterable["Hypergraph | tuple[Any, Any, int]"]) -> "Hypergraph":

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from tensorsg.kernels import bispan
 from tensorsg.ops.backends import Backend
-from tensorsg.structures.arguments import Parts, absent, parts_types, shaped
+from tensorsg.structures.arguments import absent, shaped
 from tensorsg.structures.grammar import Grammar, terminal_leaf, terminal_sizes
+from tensorsg.structures.parts import ITG_GRAMMAR, Parts
 from tensorsg.structures.synchronous import Step, as_mask
 from tensorsg.structures.trees import Tree
 
@@ -29,8 +30,8 @@ class ITG(Grammar):
         mask: The bispans that may be nodes. The others cost almost no work.
     """
 
-    _recurrence = "bispan"
-    _parts_types = parts_types("ITG", ["terminals", "rules", "root"])
+    _recurrence, _check = "bispan", "itg"
+    _parts_types = ITG_GRAMMAR
 
     def __init__(
         self,
@@ -42,6 +43,7 @@ class ITG(Grammar):
         tgt_lengths: Int[Tensor, " B"] | None = None,
         mask: Bool[Tensor, "#B n+1 n+1 m+1 m+1"] | None = None,
         backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> None:
         batch, n, m, k = terminal_sizes(terminals)
         scores = {
@@ -50,7 +52,7 @@ class ITG(Grammar):
             "root": shaped("root", root, "B, N", (batch, k), shared=True),
         }
         index, lengths = [as_mask(mask, n, m, terminals)], (src_lengths, tgt_lengths)
-        super().__init__(scores, (n, m), lengths, backend, index, [bispan.GRAMMAR])
+        super().__init__(scores, (n, m), lengths, backend, validate_args, index, [bispan.GRAMMAR])
 
     def _lower(self, parts: Parts) -> list[Tensor]:
         return [*parts, *(absent(parts.root) for _ in range(3))]

@@ -9,16 +9,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tensorsg.kernels import bispan
+from tensorsg.ops import validity
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.arguments import (
-    Parts,
     absent,
     or_constant,
-    parts_types,
+    repeated,
     require_tensor,
-    send,
     shaped,
 )
+from tensorsg.structures.parts import ALIGNMENT, Parts
 from tensorsg.structures.synchronous import Step, Synchronous, as_mask, single
 from tensorsg.structures.trees import Tree
 
@@ -44,9 +44,7 @@ class ITGAlignment(Synchronous):
     """
 
     _recurrence = "bispan"
-    _parts_types = parts_types(
-        "ITGAlignment", ["links", "src_null", "tgt_null"], ["blocks", "spans", "orientation"]
-    )
+    _parts_types = ALIGNMENT
 
     def __init__(
         self,
@@ -61,6 +59,7 @@ class ITGAlignment(Synchronous):
         tgt_lengths: Int[Tensor, " B"] | None = None,
         mask: Bool[Tensor, "#B n+1 n+1 m+1 m+1"] | None = None,
         backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> None:
         batch, n, m = require_tensor("links", links, "B, n, m").shape
         if blocks is not None:
@@ -79,20 +78,35 @@ class ITGAlignment(Synchronous):
             "orientation": orientation,
         }
         index, lengths = [as_mask(mask, n, m, links)], (src_lengths, tgt_lengths)
-        super().__init__(scores, (n, m), lengths, backend, index, [bispan.ALIGNMENT])
+        super().__init__(scores, (n, m), lengths, backend, validate_args, index, [bispan.ALIGNMENT])
 
-    def _is_empty(self) -> Tensor:
-        return self.src_lengths + self.tgt_lengths == 0
-
-    def _is_link(self) -> Tensor:
+    def _is_link(self, device: torch.device) -> Tensor:
         """`[La, Lc]`: the one entry of a position's blocks that `links` fills."""
         a, c = self.scores.blocks.shape[3:]
-        return torch.arange(a * c, device=self.scores.links.device).view(a, c) == 0
+        return torch.arange(a * c, device=device).view(a, c) == 0
+
+    def _live(self) -> dict[str, Tensor]:
+        source, target = (x > 0 for x in self._words_left(0))
+        live = {
+            "links": source[..., None] & target[:, None],
+            "src_null": source,
+            "tgt_null": target,
+        }
+        if "blocks" in self.scores._fields:
+            fitting = self._fitting(0, 1, self.scores.blocks.shape[3:])
+            live["blocks"] = fitting & ~self._is_link(self._device)
+        if "spans" in self.scores._fields:
+            live["spans"] = self._live_spans()
+        return live
+
+    def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
+        index = self._repeated_support(samples)
+        return validity.verdict(self.backend, "alignment", self._lower(counts), index)[0]
 
     def _lower(self, parts: Parts) -> list[Tensor]:
         terminals = parts.links[..., None, None]
         if "blocks" in parts._fields:
-            terminals = torch.where(self._is_link(), terminals, parts.blocks)
+            terminals = torch.where(self._is_link(terminals.device), terminals, parts.blocks)
         rules = parts.orientation if "orientation" in parts._fields else absent(parts.links)
         spans = parts.spans if "spans" in parts._fields else absent(parts.links)
         return [terminals, rules, absent(parts.links), spans, parts.src_null, parts.tgt_null]
@@ -102,46 +116,42 @@ class ITGAlignment(Synchronous):
         found = {"links": terminals[..., 0, 0], "src_null": src_null, "tgt_null": tgt_null}
         found |= {"spans": spans, "orientation": orientation}
         if "blocks" in self.scores._fields:
-            found["blocks"] = terminals.masked_fill(self._is_link(), unused)
+            found["blocks"] = terminals.masked_fill(self._is_link(terminals.device), unused)
         return self._make(*(found[name] for name in self.scores._fields))
 
-    def log_prob(self, structure: Any) -> Float[Tensor, "*samples B"]:
+    def log_prob(self, value: Any = None, *, structure: Any = None) -> Float[Tensor, "*samples B"]:
         """Also takes a 0/1 matrix of links alone; -inf if no matching has exactly those links."""
-        if not isinstance(structure, Tensor):
-            return super().log_prob(structure)
-        shape = self.scores.links.shape
-        if structure.shape[-3:] != shape:
-            raise ValueError(
-                f"links must end in the shape {list(shape)}, got {list(structure.shape)}"
-            )
-        matrices = structure.reshape(structure.shape[:-3].numel(), *shape) > 0.5
-        scores = torch.stack(
-            [self._total(self._only(send(x, self.src_lengths.device))) for x in matrices]
-        )
-        value = self._total()
-        result = torch.where(value == -math.inf, value, scores - value)
-        return self._cast(result.reshape(structure.shape[:-2]))
+        given = self._one_of(value, structure)
+        if not isinstance(given, Tensor):
+            return super().log_prob(given)
+        (matrices,), shape = self._as_samples(self._named(given, "structure")[:1])
+        matrices = torch.where(self._live()["links"], matrices.detach(), 0)
+        result = self._log_prob(self._from_links(matrices > 0.5), validate=True)
+        stray = ~((matrices - 0.5).abs() < 0.52).flatten(2).all(2)
+        return result.masked_fill(self._home(stray) & ~result.isnan(), -math.inf).reshape(shape)
 
-    def _only(self, linked: Tensor) -> Parts:
-        """The scores, with every part forbidden that the matching `linked` does not use."""
-        rows, columns = (torch.arange(size, device=linked.device) for size in linked.shape[1:])
-        linked = linked & (rows < self.src_lengths[:, None])[:, :, None]
-        linked = linked & (columns < self.tgt_lengths[:, None])[:, None, :]
+    def _from_links(self, linked: Tensor) -> Parts:
+        """The counts of the matchings `linked[S, B, n, m]`. Links in no block are left out."""
+        front, fields, dtype = linked.shape[:2], self.scores._fields, self.scores.links.dtype
+        linked = linked.flatten(0, 1)
         src, tgt = linked.sum(2), linked.sum(1)
 
         def block(a: int, c: int) -> Tensor:
             inner = linked & (src == c)[:, :, None] & (tgt == a)[:, None, :]
+            if a == c == 1:
+                return inner
             return pad(inner, (0, c, 0, a)).unfold(1, a, 1).unfold(2, c, 1)[:, :-1, :-1].all((3, 4))
 
-        used = {"links": block(1, 1), "src_null": src == 0, "tgt_null": tgt == 0}
-        if "blocks" in self.scores._fields:
-            a, c = self.scores.blocks.shape[3:]
-            every = [block(x + 1, y + 1) for x in range(a) for y in range(c)]
-            used["blocks"] = torch.stack(every, -1).unflatten(-1, (a, c))
-        fields = self.scores._asdict()
-        return self.scores._replace(
-            **{k: fields[k].masked_fill(~x, -math.inf) for k, x in used.items()}
-        )
+        a, c = self.scores.blocks.shape[3:] if "blocks" in fields else (1, 1)
+        every = [block(x + 1, y + 1) for x in range(a) for y in range(c)]
+        terminals = torch.stack(every, -1).unflatten(-1, (a, c)).to(dtype)
+        spans = orientation = absent(terminals)
+        if "spans" in fields or "orientation" in fields:
+            lengths = (repeated(x, front[0], self._device) for x in self._index[:2])
+            spans, orientation = validity.matching_nodes(terminals, *lengths, "spans" in fields)
+        nulls = (src == 0).to(dtype), (tgt == 0).to(dtype)
+        counts = self._raise([terminals, orientation, absent(terminals), spans, *nulls], 0.0)
+        return self._make(*(x.unflatten(0, front) for x in counts))
 
     def link_matrix(self, structure: Any) -> Float[Tensor, "*samples B n m"]:
         """Links and blocks as one matrix: from marginals, each word pair's posterior."""

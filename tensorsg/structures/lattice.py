@@ -8,23 +8,29 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tensorsg.kernels import plans
 from tensorsg.kernels.dependency import check_edges
-from tensorsg.ops import backends
+from tensorsg.kernels.transforms import peek
+from tensorsg.ops import backends, validity
 from tensorsg.ops.backends import Backend
 from tensorsg.ops.lattice import best_paths
-from tensorsg.structures.arguments import Parts, as_integers, as_scores, parts_types, send, shaped
+from tensorsg.structures.arguments import as_integers, as_scores, repeated, send, shaped
 from tensorsg.structures.base import Structure
 from tensorsg.structures.graph import Graph
 from tensorsg.structures.hypergraph import Hypergraph
+from tensorsg.structures.parts import PATHS, Parts
 
 _PADDING = -1
+_MOST_PARSED = 4096
+"""A lattice with more edges is planned for parsing only if it is parsed: that takes V^2 bytes."""
 
 
 class Lattice(Graph):
     """A batch of acyclic graphs, each of whose paths leads from node 0 to its highest node.
 
     Edges come in any order. Parallel edges, dead ends, unreachable nodes and unused node numbers
-    are allowed. A lattice with no edges has one path, which is empty.
+    are allowed. A lattice with no edges has one path, which is empty. A `Lattice` with a single
+    item serves scores of any batch size.
 
     Args:
         starts: The node that each edge leaves; -1 for padding, which may be anywhere.
@@ -38,7 +44,7 @@ class Lattice(Graph):
         ends = as_integers("ends", ends, "B, E")
         self.ends = shaped("ends", ends, "B, E", self.starts.shape).to(self.starts.device)
         if not torch.compiler.is_compiling():  # the kernels check again
-            check_edges(self.starts, self.ends)
+            peek(check_edges, self.starts, self.ends)
 
     @classmethod
     def from_edges(cls, items: Iterable[Sequence[tuple[int, int]]]) -> Self:
@@ -71,13 +77,13 @@ class Lattice(Graph):
     def _layout(self) -> list[Tensor]:
         return [self.starts, self.ends]
 
-    def _plan(self) -> list[Tensor]:
-        from tensorsg.kernels import plans
-
-        return plans.lattice(self.starts, self.ends)
+    @staticmethod
+    def _plan(*layout: Tensor) -> list[Tensor]:
+        return plans.lattice(*layout)
 
     def _prepare_to_move(self) -> None:
-        self._prepare()
+        if self.starts.shape[1] <= _MOST_PARSED:
+            self._prepare()
         self._hypergraph()._prepare()
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
@@ -103,15 +109,24 @@ class Lattice(Graph):
     def __repr__(self) -> str:
         return "Lattice(B={}, E={})".format(*self.starts.shape)
 
+    def _for_edges(self, edges: Any) -> Tensor:
+        return shaped("edges", edges, "B, E", (self._batch_for(edges, 2), self.starts.shape[1]))
+
     def _last(self) -> Int[Tensor, " B"]:
         return pad(self.ends, (0, 1)).amax(1)
 
-    def _has_no_edges(self, device: torch.device) -> Tensor:
-        return send(self._last() == 0, device)
+    def _live(self, device: torch.device) -> Tensor:
+        return send(self.starts, device) >= 0
 
-    def paths(self, edges: Float[Tensor, "B E"], *, backend: Backend = "auto") -> "LatticePaths":
+    def paths(
+        self,
+        edges: Float[Tensor, "B E"],
+        *,
+        backend: Backend = "auto",
+        validate_args: bool | None = None,
+    ) -> "LatticePaths":
         """The distribution over paths, each scored by the sum of its edges' scores."""
-        return LatticePaths(self, edges, backend=backend)
+        return LatticePaths(self, edges, backend=backend, validate_args=validate_args)
 
     def all_pairs(
         self, edges: Float[Tensor, "B E"], *, num_nodes: int | None = None
@@ -125,10 +140,10 @@ class Lattice(Graph):
             edges: A score for each edge.
             num_nodes: V, which `torch.compile` needs; by default the highest node plus one.
         """
-        (edges,) = as_scores({"edges": shaped("edges", edges, "B, E", self.starts.shape)})
+        (edges,) = as_scores({"edges": self._for_edges(edges)})
         if num_nodes is None:
-            num_nodes = 1 + max(self._last().tolist(), default=0)
-        return best_paths(self.starts, self.ends, edges, num_nodes)[0]
+            num_nodes = 1 + max(peek(Tensor.tolist, self._last()), default=0)
+        return best_paths(*self._index("cpu", edges), edges, num_nodes)[0]
 
     def _in_order(self, used: Tensor) -> list[Any]:
         """The edges that `used[..., B, E]` marks, from node 0 on. Leading axes become lists."""
@@ -152,21 +167,31 @@ class LatticePaths(Structure):
     """
 
     _recurrence = "hypergraph"
-    _parts_types = parts_types("LatticePaths", ["edges"])
+    _parts_types = PATHS
 
     def __init__(
-        self, lattice: Lattice, edges: Float[Tensor, "B E"], *, backend: Backend = "auto"
+        self,
+        lattice: Lattice,
+        edges: Float[Tensor, "B E"],
+        *,
+        backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> None:
-        edges = shaped("edges", edges, "B, E", lattice.starts.shape)
-        self.lattice, chosen = lattice, backends.choose(backend, edges.device)
-        index = lattice._hypergraph()._index(chosen, edges.device)
-        super().__init__({"edges": edges}, index, [], chosen)
+        edges = lattice._for_edges(edges)
+        chosen = backends.choose(backend, edges.device)
+        index = lattice._hypergraph()._index(chosen, edges)
+        super().__init__({"edges": edges}, index, [], chosen, validate_args)
+        self.lattice = lattice._widened(edges.shape[0])
 
     def _support(self) -> list[Tensor]:
         return self._index[:1]
 
-    def _is_empty(self) -> Tensor:
-        return self.lattice._has_no_edges(self.scores.edges.device)
+    def _live(self) -> dict[str, Tensor]:
+        return {"edges": self.lattice._live(self._device)}
+
+    def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
+        index = [repeated(x, samples, self._device) for x in self.lattice._layout()]
+        return validity.verdict(self.backend, "path", list(counts), index)[0]
 
     def _lower(self, parts: Parts) -> list[Tensor]:
         return [pad(parts.edges, (0, 1))]

@@ -7,20 +7,25 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorsg.ops import backends
+from tensorsg.kernels.transforms import peek
+from tensorsg.ops import backends, validity
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.arguments import (
     as_lengths,
     or_constant,
-    parts_types,
     require_tensor,
     send,
     shaped,
 )
 from tensorsg.structures.base import Structure
 from tensorsg.structures.lattice import Lattice
+from tensorsg.structures.parts import DEPENDENCIES, Parts
 
 _ROOT, _UNUSED = -1, -2
+
+
+def _any(x: Tensor) -> bool:
+    return bool(x.any())
 
 
 class LatticeDependency(Structure):
@@ -38,7 +43,7 @@ class LatticeDependency(Structure):
     """
 
     _recurrence = "dependency"
-    _parts_types = parts_types("LatticeDependency", ["arcs", "roots", "edges"])
+    _parts_types = DEPENDENCIES
 
     def __init__(
         self,
@@ -49,11 +54,11 @@ class LatticeDependency(Structure):
         multiroot: bool = False,
         *,
         backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> None:
         if not isinstance(lattice, Lattice):
             raise TypeError(f"lattice must be a Lattice, got {type(lattice).__name__}")
-        self.lattice, self.multiroot = lattice, bool(multiroot)
-        batch, size = lattice.starts.shape
+        batch, size = lattice._batch_for(arcs, 3), lattice.starts.shape[1]
         arcs = shaped("arcs", arcs, "B, E, E", (batch, size, size))
         scores = {
             "arcs": arcs,
@@ -61,7 +66,9 @@ class LatticeDependency(Structure):
             "edges": or_constant("edges", edges, "B, E", (batch, size), arcs),
         }
         chosen = backends.choose(backend, arcs.device)
-        super().__init__(scores, lattice._index(chosen, arcs.device), [int(self.multiroot)], chosen)
+        index = lattice._index(chosen, arcs)
+        super().__init__(scores, index, [int(bool(multiroot))], chosen, validate_args)
+        self.lattice, self.multiroot = lattice._widened(batch), bool(multiroot)
 
     @classmethod
     def from_sentences(
@@ -72,19 +79,31 @@ class LatticeDependency(Structure):
         lengths: Int[Tensor, " B"] | None = None,
         multiroot: bool = False,
         backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> Self:
         """Trees over plain sentences: word i is the edge from node i to node i + 1."""
         batch, size, _ = require_tensor("arcs", arcs, "B, n, n").shape
         arcs = shaped("arcs", arcs, "B, n, n", (batch, size, size))
         lengths = as_lengths("lengths", lengths, size, arcs, backends.choose(backend, arcs.device))
         lattice = Lattice._chains(lengths, size)
-        return cls(lattice, arcs, roots, multiroot=multiroot, backend=backend)
+        return cls(
+            lattice, arcs, roots, multiroot=multiroot, backend=backend, validate_args=validate_args
+        )
 
     def _support(self) -> list[Tensor]:
         return self._index[:2]
 
-    def _is_empty(self) -> Tensor:
-        return self.lattice._has_no_edges(self.scores.edges.device)
+    def _live(self) -> dict[str, Tensor]:
+        live = self.lattice._live(self._device)
+        numbers = torch.arange(live.shape[1], device=self._device)
+        arcs = live[:, :, None] & live[:, None] & (numbers[:, None] != numbers)
+        return {"arcs": arcs, "roots": live, "edges": live}
+
+    def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
+        check = "dependencies" if self.multiroot else "one root"
+        return validity.verdict(self.backend, check, list(counts), self._repeated_support(samples))[
+            0
+        ]
 
     def _compare(self, other: Structure, relative: bool) -> Tensor:
         if isinstance(other, LatticeDependency) and other.multiroot != self.multiroot:
@@ -102,7 +121,7 @@ class LatticeDependency(Structure):
     def from_heads(self, heads: Int[Tensor, "*samples B E"]) -> Any:
         """The inverse of `to_heads`, for `log_prob`. Padding may hold anything.
 
-        It is not checked that the heads form a projective tree over a path.
+        Heads that form no projective tree over a path get a `log_prob` of -inf.
         """
         arcs = self.scores.arcs
         heads, size = send(torch.as_tensor(heads), arcs.device), arcs.shape[1]
@@ -114,7 +133,7 @@ class LatticeDependency(Structure):
             )
         heads = heads.long().masked_fill(send(self._index[0], arcs.device) < 0, _UNUSED)
         stray = (heads < _UNUSED) | (heads >= size)
-        if self.backend != "triton" and not torch.compiler.is_compiling() and stray.any():
+        if self.backend != "triton" and not torch.compiler.is_compiling() and peek(_any, stray):
             raise ValueError(f"heads must lie in {_UNUSED}..{size - 1}")
         numbers = torch.arange(size, device=arcs.device)
         used = heads[..., None, :] == numbers[:, None], heads == _ROOT, heads != _UNUSED

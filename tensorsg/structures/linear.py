@@ -10,13 +10,11 @@ from tensorsg.structures.grammar import Grammar, terminal_leaf, terminal_sizes
 from tensorsg.structures.synchronous import Step
 from tensorsg.structures.trees import Tree
 
-FIELDS = ["terminals", "rules", "stop", "root"]
-
 
 class LinearGrammar(Grammar):
     """Derivations that are chains: each rule has one preterminal and one nonterminal."""
 
-    _recurrence = "linear"
+    _recurrence = _check = "linear"
     _moves: ClassVar[int]
 
     def __init__(
@@ -27,6 +25,7 @@ class LinearGrammar(Grammar):
         root: Tensor,
         lengths: tuple[Any, Any],
         backend: str,
+        validate_args: bool | None,
     ) -> None:
         batch, n, m, preterminals = terminal_sizes(terminals)
         axes, front = ("B", [batch]) if self._moves == linear.FINITE else ("B, 4", [batch, 4])
@@ -41,7 +40,7 @@ class LinearGrammar(Grammar):
             "stop": shaped("stop", stop, "B, N", (batch, symbols), shared=True),
             "root": shaped("root", root, "B, N", (batch, symbols), shared=True),
         }
-        super().__init__(scores, (n, m), lengths, backend, options=[self._moves])
+        super().__init__(scores, (n, m), lengths, backend, validate_args, options=[self._moves])
 
     def _tree(self, steps: list[Step], n: int, m: int) -> Tree:
         """The steps are the root, a rule and a terminal in turns, and the stop."""

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from tensorsg.kernels.linear import LINEAR
 from tensorsg.ops.backends import Backend
-from tensorsg.structures.arguments import parts_types
-from tensorsg.structures.linear import FIELDS, LinearGrammar
+from tensorsg.structures.linear import LinearGrammar
+from tensorsg.structures.parts import LINEAR_GRAMMAR
 
 
 class LTG(LinearGrammar):
@@ -27,7 +27,7 @@ class LTG(LinearGrammar):
     """
 
     _moves = LINEAR
-    _parts_types = parts_types("LTG", FIELDS)
+    _parts_types = LINEAR_GRAMMAR
 
     def __init__(
         self,
@@ -39,5 +39,8 @@ class LTG(LinearGrammar):
         src_lengths: Int[Tensor, " B"] | None = None,
         tgt_lengths: Int[Tensor, " B"] | None = None,
         backend: Backend = "auto",
+        validate_args: bool | None = None,
     ) -> None:
-        super().__init__(terminals, rules, stop, root, (src_lengths, tgt_lengths), backend)
+        super().__init__(
+            terminals, rules, stop, root, (src_lengths, tgt_lengths), backend, validate_args
+        )

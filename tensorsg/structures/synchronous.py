@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from tensorsg.ops import backends
-from tensorsg.structures.arguments import as_lengths, send, shaped
+from tensorsg.ops.masks import softly
+from tensorsg.structures.arguments import as_lengths, send, shaped, words_left
 from tensorsg.structures.base import Structure
 from tensorsg.structures.trees import Tree
 
@@ -27,6 +28,7 @@ class Synchronous(Structure):
         size: tuple[int, int],
         lengths: tuple[Any, Any],
         backend: str,
+        validate_args: bool | None,
         index: Sequence[Tensor] = (),
         options: Sequence[int] = (),
     ) -> None:
@@ -35,7 +37,27 @@ class Synchronous(Structure):
         self.src_lengths = as_lengths("src_lengths", lengths[0], size[0], like, backend)
         self.tgt_lengths = as_lengths("tgt_lengths", lengths[1], size[1], like, backend)
         index = [self.src_lengths, self.tgt_lengths, *index]
-        super().__init__(scores, index, [*options, *size], backend)
+        super().__init__(scores, index, [*options, *size], backend, validate_args)
+
+    def _words_left(self, extra: int) -> tuple[Tensor, Tensor]:
+        """`words_left` of the source and of the target, for `extra` positions more than words."""
+        n, m = self._options[-2:]
+        return words_left(n + extra, self._index[0]), words_left(m + extra, self._index[1])
+
+    def _live_spans(self) -> Tensor:
+        """`[B, n+1, n+1, m+1, m+1]`: the bispans that lie within each pair."""
+        source, target = (
+            (x[:, :, None] >= x[:, None]) & (x[:, None] >= 0) for x in self._words_left(1)
+        )
+        return source[..., None, None] & target[:, None, None]
+
+    def _fitting(self, extra: int, shortest: int, sizes: Sequence[int]) -> Tensor:
+        """`[B, i, p, a, c]`: the phrase pairs that end within each pair."""
+        source, target = (
+            x[..., None] >= torch.arange(shortest, shortest + size, device=x.device)
+            for x, size in zip(self._words_left(extra), sizes, strict=True)
+        )
+        return source[:, :, None, :, None] & target[:, None, :, None]
 
     @abstractmethod
     def _tree(self, steps: list[Step], n: int, m: int) -> Tree:
@@ -47,7 +69,10 @@ class Synchronous(Structure):
         with torch.no_grad():
             problem = self._problem().to("cpu")
             longest = 6 * sum(self._options[-2:]) + 4
-            value, walks = driver.walks(problem, None if seeds is None else seeds.cpu(), longest)
+            seeds = None if seeds is None else seeds.cpu()
+            value, walks = softly(
+                "cpu", problem, lambda x: [*driver.walks(x, seeds, longest)], restore=False
+            )
         items = zip(
             value.tolist(), walks, self.src_lengths.tolist(), self.tgt_lengths.tolist(), strict=True
         )
@@ -73,7 +98,7 @@ class Synchronous(Structure):
 def as_mask(mask: Any, n: int, m: int, like: Tensor) -> Tensor:
     """The allowed bispans as the bispan recurrence takes them."""
     if mask is None:
-        return like.new_zeros(like.shape[0], 0, dtype=torch.bool)
+        return torch.zeros(like.shape[0], 0, dtype=torch.bool, device=like.device)
     if isinstance(mask, Tensor) and mask.dtype != torch.bool:
         raise TypeError(f"mask must be a Boolean tensor, got {mask.dtype}")
     shape = (like.shape[0], n + 1, n + 1, m + 1, m + 1)

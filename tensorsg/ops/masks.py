@@ -1,0 +1,87 @@
+"""Keeps inference exact when derivations must use a score such as -1e20, written as a mask.
+
+Next to such a score float64 has no digits left for the others, and marginals come out as anything.
+So an item's huge scores are scaled down together, to where they still outweigh all ordinary ones.
+That leaves its distribution as it is, and only the total needs putting right.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tensorsg.kernels.problem import Problem
+from tensorsg.kernels.transforms import peek
+
+_LIMITS = {"cpu": 2.0**42, "torch": 2.0**31, "triton": 2.0**31}
+"""Scores are brought down to this. The CPU's numbers have an exponent of their own to hold them."""
+_SLACK = 16
+"""A total within this many times the limit is still exact."""
+_ORDINARY = 2.0**24
+"""No score is scaled to less than this."""
+
+
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    """`[B, parts]`, so that a GPU has few kernels to launch."""
+    rows = [x.flatten(1) for x in tensors if x.shape[1:].numel()] or [tensors[0].flatten(1)]
+    return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
+
+
+def _with_scores(problem: Problem, joined: Tensor) -> Problem:
+    pieces = joined.split([x.shape[1:].numel() for x in problem.scores], 1)
+    pairs = zip(pieces, problem.scores, strict=True)
+    return problem._replace(scores=[piece.reshape(x.shape) for piece, x in pairs])
+
+
+def _softened(scores: Tensor, limit: float, total: Tensor | None) -> Tensor:
+    """The size that matters is that of the `total`, where it is known: unused scores do not."""
+    size = scores.abs()
+    finite = size.nan_to_num(0, 0)
+    largest = (finite if size.shape[1] else pad(finite, (0, 1))).amax(1)
+    if total is not None:
+        harmful = (total.abs() > _SLACK * limit) & total.isfinite()
+        largest = torch.where(harmful, largest.minimum(total.abs()), 0).to(size.dtype)
+    bound = (size / (largest / limit).clamp(min=1)[:, None]).clamp(min=_ORDINARY)
+    return scores.clamp(-bound, bound)
+
+
+def _is_harmful(limit: float, total: Tensor) -> bool:
+    size = np.abs(total.numpy(force=True))
+    return bool(((size > _SLACK * limit) & (size < math.inf)).any())
+
+
+def softly(
+    backend: str, problem: Problem, run: Callable[[Problem], list[Any]], restore: bool
+) -> list[Any]:
+    """`run(problem)`, a list that starts with the totals `[B]`, on scores that it can handle.
+
+    With `restore`, the totals are those of the given scores; Triton needs the counts to follow.
+    """
+    limit = _LIMITS[backend]
+    if backend == "triton":  # it cannot wait to see whether there is any need
+        scores = _joined(problem.scores)
+        soft = _softened(scores, limit, None)
+        total, *rest = run(_with_scores(problem, soft))
+        if restore:
+            excess = _joined(rest) * (scores - soft).nan_to_num(0)
+            total = total + excess.sum(1, dtype=total.dtype)
+        return [total, *rest]
+    results = run(problem)
+    if backend == "cpu" and not _is_harmful(limit, results[0]):
+        return results
+    given = results[0].detach()
+    if backend == "torch" and not peek(partial(_is_harmful, limit), given):
+        return results
+    scores = _joined(problem.scores)
+    soft = _softened(scores.detach(), limit, given) + _only_derivative(scores)
+    total, *rest = run(_with_scores(problem, soft))
+    return [given + _only_derivative(total) if restore else total, *rest]
+
+
+def _only_derivative(x: Tensor) -> Tensor:
+    return torch.where(x.isfinite(), x - x.detach(), 0)

@@ -1,0 +1,77 @@
+"""The probability of derivations that the user gives."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from tensorsg.structures.arguments import repeated
+from tensorsg.structures.core import Core
+from tensorsg.structures.parts import Parts
+
+
+class Likelihood(Core):
+    """The part of `Structure` that is `log_prob`."""
+
+    @abstractmethod
+    def _live(self) -> dict[str, Tensor]:
+        """For each field that has padding, the other entries, as Booleans that broadcast to it."""
+
+    @abstractmethod
+    def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
+        """For counts `[samples * B, ...]` with zeros for padding: see `kernels.validity`."""
+
+    def _repeated_support(self, samples: int) -> list[Tensor]:
+        return [repeated(x, samples, self._device) for x in self._support()]
+
+    def _as_samples(
+        self, given: Sequence[Tensor], what: str = "structure"
+    ) -> tuple[list[Tensor], tuple[int, ...]]:
+        """The first fields as `[samples, B, ...]`, and the shape that they broadcast to."""
+        batch, fronts = self.scores[0].shape[0], []
+        for name, x, y in zip(self.scores._fields, self.scores, given, strict=False):
+            front, own = y.shape[: 1 - x.dim()], y.shape[1 - x.dim() :]
+            if own != x.shape[1:] or (front and batch != 1 and front[-1] not in (1, batch)):
+                raise ValueError(
+                    f"{what}.{name} must end in the shape {list(x.shape)}, got {list(y.shape)}"
+                )
+            fronts.append(front)
+        shape = tuple(torch.broadcast_shapes((batch,), *fronts))
+        samples = math.prod(shape if batch == 1 else shape[:-1])
+        pairs = zip(self.scores, given, strict=False)
+        full = [y.expand(*shape, *x.shape[1:]).reshape(samples, *x.shape) for x, y in pairs]
+        return [self._local(x) for x in full], shape
+
+    def _log_prob(self, counts: Sequence[Tensor], validate: bool) -> Tensor:
+        """`[samples, B]`, for counts as `_as_samples` gives them."""
+        live, total = self._live(), self._total()
+        named = zip(self.scores._fields, counts, strict=True)
+        counts = [torch.where(live[name], x, 0) if name in live else x for name, x in named]
+        possible = total != -math.inf
+        if validate:
+            flat = self._make(*(x.detach().flatten(0, 1) for x in counts))
+            valid = self._is_derivation(flat, counts[0].shape[0]).view(counts[0].shape[:2])
+            possible = possible & (valid | total.isnan())
+            # What is no derivation may hold NaN, which a zero gradient would not remove.
+            counts = [x.nan_to_num(0, 0, 0) for x in counts]
+        return self._cast(torch.where(possible, self._score(counts) - total, -math.inf))
+
+    def log_prob(self, value: Any = None, *, structure: Any = None) -> Float[Tensor, "*samples B"]:
+        """The score of a derivation, as `sample` or `argmax` returns it, less log Z.
+
+        Counts in the padding are ignored. Marginals and other averages of derivations give their
+        average, and anything else gives -inf, unless `validate_args` is False.
+        """
+        given = self._named(self._one_of(value, structure), "structure", whole=True)
+        counts, shape = self._as_samples(given)
+        return self._log_prob(counts, self._validate_args).reshape(shape)
+
+    @staticmethod
+    def _one_of(value: Any, structure: Any) -> Any:
+        if (value is None) == (structure is None):
+            raise TypeError("log_prob takes one derivation, as `value` or as `structure`")
+        return structure if value is None else value
