@@ -1,4 +1,3 @@
-import dataclasses
 import os
 import random
 
@@ -57,7 +56,7 @@ def triton_device(request, monkeypatch):
     pytest.importorskip("triton")
     from tensorsg.kernels.gpu import launches
 
-    fresh, launch = launches.fresh, launches.launch
+    fresh = launches.fresh
 
     def spoilt(*args):
         x = fresh(*args)
@@ -68,31 +67,9 @@ def triton_device(request, monkeypatch):
     if torch.cuda.is_available():
         return torch.device("cuda")
 
-    from triton.runtime import interpreter
+    from tests.interpreter import prepare
 
-    builder, patch_language = interpreter.interpreter_builder, interpreter._patch_lang
-    order, set_program, patched = [], builder.set_grid_idx, set()
-
-    def patch_once_a_launch(function):
-        """The interpreter patches the language anew at every call of a library function."""
-        if function.__module__ not in patched:
-            patched.add(function.__module__)
-            return patch_language(function)
-
-    def shuffled(kernel, grid, *args, **constants):
-        order[:] = [random.sample(range(size), size) for size in (*grid, 1)[:2]]
-        patched.clear()
-        launch(kernel, grid, *args, **constants)
-
-    monkeypatch.setattr(interpreter, "_patch_lang", patch_once_a_launch)
-    monkeypatch.setattr(launches, "launch", shuffled)
-    monkeypatch.setattr(launches, "INTERPRETED", not request.node.get_closest_marker("real_tiles"))
-    monkeypatch.setattr(
-        builder, "set_grid_idx", lambda x, y, z: set_program(order[0][x], order[1][y], z)
-    )
-    # Without Triton's debug mode these checks report nothing, and they triple the run time.
-    options = dataclasses.replace(builder.options, sanitize_overflow=False)
-    monkeypatch.setattr(builder, "options", options)
+    prepare(monkeypatch, stretch=not request.node.get_closest_marker("real_tiles"))
     return torch.device("cpu")
 
 

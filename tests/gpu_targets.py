@@ -1,13 +1,19 @@
 """Compiles the Triton kernels for real GPUs, from the arguments of real launches.
 
-Run it without TRITON_INTERPRET: `python -m tests.gpu_targets [--all] [CASE...]`. Each rule is
-compiled for each target, and the tile sizes of 5-, 20- and 60-word inputs, the semirings and the
-dtypes take turns; `--all` crosses those too.
+Run it without TRITON_INTERPRET: `python -m tests.gpu_targets [--all] [WORK...]`. It prints a row
+for each kernel: its registers, the bytes that it spills, and its matrix instructions. Each kernel
+of the first try's log semiring is compiled for one target in turn, and the products' for all.
+`--all` crosses every kernel of every semiring, dtype and configuration with every target.
 """
 
+import dataclasses
+import json
+import re
+import subprocess
 import sys
-from collections import Counter, defaultdict
-from itertools import product
+import tempfile
+from itertools import cycle, product
+from unittest import mock
 
 import torch
 import triton
@@ -15,85 +21,131 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from tensorsg.kernels.gpu import driver
-from tests.cases import all_cases
+import tensorsg as sg
+from tensorsg.kernels.gpu import driver, launches, matmul
+from tests.cases.dependency import as_lattice, tangle
 
 TARGETS = [GPUTarget("cuda", arch, 32) for arch in (75, 80, 90)] + [GPUTarget("hip", "gfx942", 64)]
+SHARED_MEMORY = 48 * 1024
+"""What every target gives a program."""
 
 
-def specialise(kernel, target, args, constants):
-    """What Triton's own launcher would hand to its compiler."""
-    backend = make_backend(target)
-    binder = create_function_from_signature(kernel.signature, kernel.params, backend)
-    bound, specialisation, options = binder(*args, **constants)
-    options, *source = kernel._pack_args(backend, constants, bound, specialisation, options)
-    return ASTSource(kernel, *source), options.__dict__
+def structures(z):
+    """By name: a function that builds it, from tensors of zeros `z(*shape)`."""
+    spans, mask = z(21, 21, 21, 21), z(21, 21, 21, 21) == 0
+    graph = sg.Hypergraph.batch([([0, 1], [[], [0]], 1)])
+    lattice = as_lattice([tangle(20, 9, 0)])
+    size = lattice.starts.shape[1]
+    keywords = {"blocks": z(20, 20, 3, 3), "spans": spans, "orientation": z(2), "mask": mask}
+
+    def grammar(kind, k, *rules):
+        return lambda **o: kind(
+            z(21, 21, 2, 2, k), z(*rules), *[z(k)] * (1 + (kind != sg.ITG)), **o
+        )
+
+    return {
+        "tree": lambda **o: sg.BispanTree(spans, **o),
+        "alignment": lambda **o: sg.ITGAlignment(z(20, 20), **keywords, **o),
+        "itg": grammar(sg.ITG, 16, 2, 16, 16, 16),
+        "itg-1": grammar(sg.ITG, 1, 2, 1, 1, 1),
+        "itg-4": grammar(sg.ITG, 4, 2, 4, 4, 4),
+        "ltg": grammar(sg.LTG, 1, 4, 1, 1, 1),
+        "ltg-4": grammar(sg.LTG, 4, 4, 4, 4, 4),
+        "fstg": grammar(sg.FSTG, 2, 2, 2, 2),
+        "sentences": lambda **o: sg.LatticeDependency.from_sentences(z(40, 40), **o),
+        "lattice": lambda **o: sg.LatticeDependency(lattice, z(size, size), **o),
+        "forest": lambda **o: sg.Forest(graph, z(2), **o),
+    }
 
 
-def record(run):
-    """The launches that `run` makes: by kernel and rule, then by their other constants."""
-    found, real = defaultdict(dict), driver.launch
+def run(work, dtype, everything):
+    def z(*shape):
+        return torch.zeros((), dtype=dtype).expand(1, *shape)
 
-    def note(kernel, programs, *args, **constants):
-        variants = found[kernel.__name__, getattr(constants.get("RULE"), "__name__", "")]
-        key = tuple(f"{name}={value}" for name, value in constants.items() if name != "RULE")
-        if key not in variants:
-            variants[key] = {
-                target: specialise(kernel, target, args, constants) for target in TARGETS
-            }
-
-    driver.launch = note
-    try:
-        run()
-    finally:
-        driver.launch = real
-    return found
-
-
-def run_cases(cases):
-    for case, words, dtype in product(cases, (5, 20, 60), (torch.float32, torch.float64)):
-        items = [case.of_length(words)]
-        scores = {
-            k: torch.zeros((), dtype=dtype).expand(1, *x) for k, x in case.shapes(items).items()
-        }
-        problem = case.build(scores, items)._problem()
-        for semiring in ("log", "max", "expectation"):
-            driver.solve(problem, semiring, problem.scores, True)
+    if work == "matmul":
+        a = z(40, 40)
+        matmul.shares((a, a, matmul.log_product(a, a)), (None, None, a), (True, True, False))
+        return matmul.best_terms(a, a)
+    problem = structures(z)[work](backend="triton")._problem()
+    driver.solve(problem, "log", [], True)
+    if everything:
+        driver.solve(problem, "expectation", problem.scores, True)
+        driver.solve(problem, "max", [], True)
         driver.trace(problem, None)
         driver.trace(problem, torch.zeros(1, 1, dtype=torch.int64))
 
 
-def choose(variants, kernel, rule, target, seen):
-    """The variant with the constants that this rule and target have seen least; then further ones,
-    while the rule has a tile size that this target has not seen."""
+def record(work, everything):
+    """The distinct launches, with every choice that the autotuner would try if `everything`."""
+    found = {}
 
-    def uses(key):
-        return [(kernel, where, constant) for where in (rule, target) for constant in key]
+    def note(kernel, grid, *args, **constants):
+        found.setdefault((kernel, *constants.items()), args)
 
-    def with_new_tiles():
-        return [
-            key
-            for key in variants
-            if any(x.startswith("EDGES=") and not seen[kernel, target, x] for x in key)
-        ]
+    def choose(kernel, choices, *args, **named):
+        return choices[min(turn, len(choices) - 1)]
 
-    candidates = with_new_tiles() or variants
-    while candidates:
-        key = min(candidates, key=lambda key: sum(seen[use] for use in uses(key)))
-        seen.update(uses(key))
-        yield key
-        candidates = with_new_tiles()
+    with mock.patch.multiple(launches, launch=note, fastest=choose, may_tune=lambda _: True):
+        for dtype in (torch.float32, torch.float64)[: 1 + everything]:
+            for turn in range(3 if everything else 1):  # noqa: B007
+                with mock.patch.dict(driver._chosen, clear=True):
+                    run(work, dtype, everything)
+    return [(kernel, args, dict(constants)) for (kernel, *constants), args in found.items()]
 
 
-def compile_launches(launches, everything=False):
-    seen = Counter()
-    for ((kernel, rule), variants), target in product(launches.items(), TARGETS):
-        for key in variants if everything else choose(variants, kernel, rule, target, seen):
-            source, options = variants[key][target]
-            binary = triton.compile(source, target=target, options=options).kernel
-            print(kernel, rule, *key, f"arch={target.arch}", len(binary), flush=True)
+def build(kernel, args, constants, target):
+    """As Triton's own launcher would, with the precision that `launches` gives that GPU."""
+    with (
+        mock.patch("torch.version.hip", target.backend == "hip"),
+        mock.patch("torch.cuda.get_device_capability", lambda _: divmod(target.arch, 10)),
+        mock.patch("torch.cuda.get_device_properties", lambda _: mock.Mock(gcnArchName="gfx942")),
+    ):
+        precision = launches.precision(torch.device("cuda"))
+    constants = launches.OPTIONS | {
+        name: dataclasses.replace(x, precision=precision) if hasattr(x, "precision") else x
+        for name, x in constants.items()
+    }
+    backend = make_backend(target)
+    binder = create_function_from_signature(kernel.signature, kernel.params, backend)
+    options, *source = kernel._pack_args(backend, constants, *binder(*args, **constants))
+    return triton.compile(ASTSource(kernel, *source), target=target, options=options.__dict__)
 
+
+def resources(binary, target):
+    if target.backend == "hip":
+        code = binary.asm["amdgcn"]
+        registers, spilled = (
+            int(re.search(rf"\.{name}:\s+(\d+)", code)[1])
+            for name in ("vgpr_count", "private_segment_fixed_size")
+        )
+        return {"registers": registers, "spilled": spilled, "matrix": code.count("v_mfma")}
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(binary.kernel)
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
+        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    registers, spilled = map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups())
+    return {"registers": registers, "spilled": spilled, "matrix": binary.asm["ptx"].count("mma.")}
+
+
+def main(works, everything):
+    turns = cycle(TARGETS)
+    for work in works:
+        for (kernel, args, constants), turn in zip(record(work, everything), turns, strict=False):
+            stages = [name for name in (*driver.STAGES, "EDGE") if constants.get(name)]
+            K = constants.get("FAST", constants["K"])
+            products = (
+                K.mode == 0 and work in ("tree", "itg", "matmul") and stages in ([], ["INSIDE"])
+            )
+            for (target,) in product(TARGETS if everything or products else [turn]):
+                binary = build(kernel, args, constants, target)
+                row = {"work": work, "stages": "+".join(stages) or f"task {constants['TASK']}"}
+                row |= {"mode": K.mode, "dual": K.dual, "double": K.double, "arch": target.arch}
+                row |= {"warps": binary.metadata.num_warps, "shared": binary.metadata.shared}
+                print(json.dumps(row | resources(binary, target)), flush=True)
+
+
+WORKS = [*structures(lambda *shape: torch.zeros(1, *shape)), "matmul"]
 
 if __name__ == "__main__":
-    chosen = [case for case in all_cases() if case.name in sys.argv] or all_cases()
-    compile_launches(record(lambda: run_cases(chosen)), "--all" in sys.argv)
+    main([work for work in WORKS if work in sys.argv] or WORKS, "--all" in sys.argv)

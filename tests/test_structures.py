@@ -86,7 +86,7 @@ def test_max_marginals(case, chosen):
 def test_samples_pass_chi_square(case, chosen):
     items, draws = (case.small[0], case.small[-1]), 5000
     if chosen == {"backend": "triton", "device": torch.device("cpu")}:
-        items, draws = items[:1], 250  # the interpreter fills a chart for each draw
+        items, draws = items[:1], 1000  # as many as the interpreter walks at once
     scores = {field: 0.7 * x for field, x in case.random(items).items()}
     samples = flat(case.build(scores, items, **chosen).sample((draws,)), 2)
     for b, oracle in enumerate(oracles(case, scores, items)):

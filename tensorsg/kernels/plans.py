@@ -1,4 +1,4 @@
-"""What the Triton kernels need to know of a graph. It is made once, since that waits for the device.
+"""What the Triton kernels need to know of a graph. Making it waits for the device, so it is kept.
 
 A plan is a list of tensors with a row for each item. What the host needs in order to launch the
 kernels is in their shapes, so that no call reads them, and compiled code cannot outlive them.

@@ -298,6 +298,7 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
             depth=2 * rows + 2,
             index=table,
             extra=reach,
+            words=bounds[1],
         )
 
     return program

@@ -25,6 +25,8 @@ _FEW_STEPS = 50
 """A second try with fewer steps is one launch: on most calls it has nothing to do."""
 _LONGEST_SCALED = 1000
 """In longer inputs, exponents could add up to more than float32 holds exactly."""
+_NARROW_OFFSETS = 2**30
+"""An item with fewer cells is addressed with 32 bits."""
 _chosen: dict[Any, Choice] = {}
 
 
@@ -48,6 +50,8 @@ class Program(NamedTuple):
     """The most nodes that wait during a walk."""
     index: Tensor | None = None  # type: ignore[assignment]
     extra: Tensor | None = None
+    words: float = math.inf
+    """The most in a derivation. Left out, there is no first try."""
     audited: bool = False
     """Whether only the outside pass can tell that the first try is right."""
 
@@ -83,8 +87,8 @@ class _Run:
         *regions, cells = accumulate(-(-size // 16) * 16 for size in program.tables)
         parts, planes = self.starts[-1], 1 + bool(tangents)
         scores = (1 + 2 * math.prod(results)) * parts * like.element_size()
-        require_memory(batch * planes * (8 * cells + scores), self.device)
-        if max(cells, parts) >= 2**30:
+        self.require(batch * planes * (8 * cells + scores), "the chart")
+        if max(cells, parts) >= _NARROW_OFFSETS:
             self.exact = dataclasses.replace(self.exact, wide=True)
 
         self.counts = like.new_full((planes, *results, batch, parts), 0.0)
@@ -103,6 +107,10 @@ class _Run:
             *(self.starts + [parts] * 5)[1:6],
             *(regions + [cells] * 6)[:6],
         )
+
+    def require(self, size: int, what: str) -> None:
+        if not launches.is_capturing(self.device):
+            require_memory(size, self.device, what)
 
     def _steps(self, program: Program, stages: Sequence[str]) -> list[tuple[str, int]]:
         upward = range(program.levels)
@@ -153,12 +161,12 @@ class _Run:
 
     def scaled(self) -> Program | None:
         """The first try, for the inputs that have one."""
-        if self.exact.mode != LOG or self.exact.double or self.problem.recurrence == "hypergraph":
+        if self.exact.mode != LOG or self.exact.double:
             return None
         precision = launches.precision(self.device)
         fast = dataclasses.replace(self.exact, mode=int(SCALED), precision=precision)
         program = self.build(fast)
-        return program if sum(program.bounds) <= _LONGEST_SCALED else None
+        return program if program.words <= _LONGEST_SCALED else None
 
     def results(self, x: Tensor) -> list[Tensor]:
         """A tensor for each score tensor, from `[..., B, parts]`."""
@@ -201,7 +209,7 @@ def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]
         run.sweep(program, STAGES[:3])
     if problem.batch and samples:
         shape = (samples, problem.batch, program.depth)
-        require_memory(8 * math.prod(shape), run.device, "the walk")
+        run.require(8 * math.prod(shape), "the walk")
         walks = launches.stretched(1, samples)
         programs = min(-(-samples // walks), launches.LONGEST_AXIS)
         with launches.on(run.device):

@@ -65,9 +65,14 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> 
     kernel[grid](*args, **OPTIONS, **constants)
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether launches are going into a CUDA graph."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def may_tune(device: torch.device) -> bool:
     """Timing waits for the device, which a stream that is being captured cannot do."""
-    return device.type == "cuda" and not (INTERPRETED or torch.cuda.is_current_stream_capturing())
+    return device.type == "cuda" and not (INTERPRETED or is_capturing(device))
 
 
 def fastest(kernel: Any, choices: Sequence[Choice], grid: Any, *args: Any, **named: Any) -> Choice:

@@ -341,12 +341,13 @@ def finish(item, level, K: tl.constexpr):
 @helper
 def edge(item, code, e, K: tl.constexpr):
     """A node's kind is its symbol plus one. Its edges are its terms, once for each preterminal."""
-    kind, source, target = fields(code)
+    kind, x, y = fields(code)
     root, symbol, tag, term = kind == 0, kind - 1, e % K.preterminals, e // K.preterminals
     if K.moves == FINITE:
-        i, a, p, c = source, item.n - source, target, item.m - target
+        i, a, p, c = x, item.n - x, y, item.m - y
     else:
-        i, a, p, c = source >> 12, source & 4095, target >> 12, target & 4095
+        i, p = divided(x, item.M + 1)
+        a, c = divided(y, item.M + 1)
     empty = ~root & (a + c == 0)
     child, move = term // K.kinds, term % K.kinds
     da, dc, _src_left, _tgt_left = _move(move, K)
@@ -359,8 +360,8 @@ def edge(item, code, e, K: tl.constexpr):
     if K.moves == FINITE:
         below = tl.where(root, node(1 + e, 0, 0), node(1 + child, i, p))
     else:
-        below = node(1 + child, (i << 12) + a - da, (p << 12) + c - dc)
-        below = tl.where(root, node(1 + e, item.n, item.m), below)
+        below = node(1 + child, i * (item.M + 1) + p, (a - da) * (item.M + 1) + c - dc)
+        below = tl.where(root, node(1 + e, 0, item.n * (item.M + 1) + item.m), below)
     part = tl.where(
         root, item.starts[ROOTS] + e, tl.where(empty, item.starts[STOPS] + symbol, rule)
     )
@@ -419,6 +420,7 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
             levels=n + m + 1,
             tasks=tasks if spread else None,
             depth=2,
+            words=n + m,
         )
 
     return program

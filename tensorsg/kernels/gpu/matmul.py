@@ -135,7 +135,17 @@ def _launch(task: int, like: Tensor, x: Tensor, y: Tensor, *zuv: Tensor) -> Tens
     fast = dataclasses.replace(exact, mode=int(SCALED), precision=launches.precision(x.device))
     with launches.on(x.device):
         launches.launch(
-            product, grid, *tensors, out, n, m, inner, TASK=int(task), FAST=fast, K=exact, num_warps=8
+            product,
+            grid,
+            *tensors,
+            out,
+            n,
+            m,
+            inner,
+            TASK=int(task),
+            FAST=fast,
+            K=exact,
+            num_warps=8,
         )
     return out
 

@@ -72,27 +72,29 @@ def _triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
-def _tilings(shape: bispan.Shape, arithmetic: Arithmetic, tile: int) -> list[tuple[int, int, int]]:
-    """(lanes, splits, warps) for each choice."""
-    scaled, n, m = arithmetic.mode == SCALED, shape.n, shape.m
+def _tilings(shape: bispan.Shape, arithmetic: Arithmetic, tile: int) -> list[tuple[int, ...]]:
+    """(lanes, splits, direct, warps) for each choice."""
     if shape.flavour != bispan.GRAMMAR:
-        found = [(1, 4, 1), (1, 2, 1), (1, 4, 2)] if scaled else [(1, 1, 8)]
-        found = [(1, 1, 1), (1, 2, 2)] if scaled and arithmetic.dual else found
-        return [(stretched(g, n + 1, 32), stretched(s, n + 1, 4), warps) for g, s, warps in found]
-    if tile == 16:
-        found = [(16, 8, 8), (16, 16, 8)] if scaled else [(1, 16, 8)]
-        found = [(8, 8, 8)] if scaled and arithmetic.dual else found
+        light = [(1, 4, True, 1), (1, 2, False, 1), (1, 4, False, 2)]
+        dual, exact = [(1, 1, False, 1), (1, 2, False, 2)], [(1, 1, False, 8)]
+        wanted, most = shape.n + 1, (32, 4)
     else:
-        found = [(16, 4, 2), (32, 4, 4)] if scaled else [(16, 4, 8)]
-    cells = (n + 1) * (m + 1)
-    return [(stretched(g, cells, 64), stretched(s, cells, 32), warps) for g, s, warps in found]
+        if tile == 16:
+            light, dual = [(16, 8, False, 8), (16, 16, False, 8)], [(8, 8, False, 8)]
+        else:
+            light, dual = [(16, 4, False, 2), (32, 4, False, 4)], [(16, 4, False, 4)]
+        exact = [(1, 16, False, 8) if tile == 16 else (16, 4, False, 8)]
+        wanted, most = (shape.n + 1) * (shape.m + 1), (64, 32)
+    found = exact if arithmetic.mode != SCALED else dual if arithmetic.dual else light
+    return [
+        (stretched(lanes, wanted, most[0]), stretched(splits, wanted, most[1]), direct, warps)
+        for lanes, splits, direct, warps in found
+    ]
 
 
 def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
     shape = bispan.shape_of(problem, check=False)
     n, m, symbols, aligning = shape.n, shape.m, shape.symbols, shape.flavour == bispan.ALIGNMENT
-    if max(n, m) >= 4096:
-        raise MemoryError(f"a pair of {n:,} x {m:,} words is past Triton's limit of 4,095 a side")
     sizes, by_symbols = torch.stack(list(problem.index[:2]), 1), shape.flavour == bispan.GRAMMAR
     tile = 1 if not by_symbols else triton.next_power_of_2(symbols) if symbols <= 4 else 16
     tiles, sides = -(-symbols // tile), m // int(SIDE) + 1
@@ -112,11 +114,8 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
             name: bool(getattr(shape, name)) for name in ("has_rules", "has_spans", "has_mask")
         }
         choices = [
-            Choice(
-                Constants(**fixed, lanes=lanes, splits=splits, direct=lanes == 1 and splits == 4),
-                warps,
-            )
-            for lanes, splits, warps in _tilings(shape, arithmetic, tile)
+            Choice(Constants(**fixed, lanes=lanes, splits=splits, direct=bool(direct)), warps)
+            for lanes, splits, direct, warps in _tilings(shape, arithmetic, tile)
         ]
         lanes = choices[0].constants.lanes
 
@@ -143,6 +142,7 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
             tasks=tasks,
             depth=n + m + 4,
             extra=problem.index[2].view(torch.uint8),
+            words=n + m,
             audited=True,
         )
 

@@ -13,7 +13,7 @@ from tensorsg.kernels.gpu.bispan.layout import (
     SRC_NULL,
     TGT_NULL,
 )
-from tensorsg.kernels.gpu.chart import score
+from tensorsg.kernels.gpu.chart import divided, score
 from tensorsg.kernels.gpu.engine import NO_NODE, fields, node
 from tensorsg.kernels.gpu.launches import constant, helper
 
@@ -22,8 +22,8 @@ _UNALIGNED, _SYMBOL = constant(1), constant(2)
 
 
 @helper
-def _node(kind, cell):
-    return node(kind, cell[0] * 4096 + cell[1], cell[2] * 4096 + cell[3])
+def _node(item, kind, cell):
+    return node(kind, cell[0] * (item.M + 1) + cell[2], cell[1] * (item.M + 1) + cell[3])
 
 
 @helper
@@ -56,8 +56,8 @@ def _tree(item, kind, cell, splits, e, K: tl.constexpr):
         worth,
         part,
         tl.full(part.shape, -1, tl.int32),
-        tl.where(leaf, NO_NODE, _node(_SYMBOL, first)),
-        tl.where(leaf, NO_NODE, _node(_SYMBOL, second)),
+        tl.where(leaf, NO_NODE, _node(item, _SYMBOL, first)),
+        tl.where(leaf, NO_NODE, _node(item, _SYMBOL, second)),
     )
 
 
@@ -83,15 +83,17 @@ def _grammar(item, kind, cell, splits, e, K: tl.constexpr):
         tl.where(root, item.starts[ROOTS] + e, part),
         tl.full(part.shape, -1, tl.int32),
         tl.where(
-            root, _node(_SYMBOL + e, cell), tl.where(leaf, NO_NODE, _node(_SYMBOL + b, first))
+            root,
+            _node(item, _SYMBOL + e, cell),
+            tl.where(leaf, NO_NODE, _node(item, _SYMBOL + b, first)),
         ),
-        tl.where(root | leaf, NO_NODE, _node(_SYMBOL + c, second)),
+        tl.where(root | leaf, NO_NODE, _node(item, _SYMBOL + c, second)),
     )
 
 
 @helper
 def _alignment(item, kind, cell, splits, e, K: tl.constexpr):
-    """A symbol's edges are its terminals, then its splits. The root's are the first links' places."""
+    """A symbol's edges are its terminals, then its splits. The root's place the first links."""
     PHRASES: tl.constexpr = K.src_phrase * K.tgt_phrase
     i, j, p, q = cell
     root, unaligned, symbol = kind == 0, kind == _UNALIGNED, kind >= _SYMBOL
@@ -116,31 +118,33 @@ def _alignment(item, kind, cell, splits, e, K: tl.constexpr):
         layout.terminal(item, i, p, a, c, K),
         item.starts[RULES] + inverted if K.has_rules else -1,
     )
-    early = tl.where(leaf, _node(_UNALIGNED, (i + a, j, p + c, q)), _node(_SYMBOL, first))
-    late = tl.where(leaf, NO_NODE, _node(_SYMBOL + 1 + inverted, second))
+    early = tl.where(
+        leaf, _node(item, _UNALIGNED, (i + a, j, p + c, q)), _node(item, _SYMBOL, first)
+    )
+    late = tl.where(leaf, NO_NODE, _node(item, _SYMBOL + 1 + inverted, second))
 
     u, v = e // (item.m + 1), e % (item.m + 1)
-    linked = tl.where(u < item.n, _node(_SYMBOL, (u, j, v, q)), NO_NODE)
+    linked = tl.where(u < item.n, _node(item, _SYMBOL, (u, j, v, q)), NO_NODE)
     null = tl.where(
         i < j, item.starts[SRC_NULL] + i, tl.where(p < q, item.starts[TGT_NULL] + p, -1)
     )
-    shorter = _node(_UNALIGNED, (tl.minimum(i + 1, j), j, tl.where(i < j, p, p + 1), q))
+    shorter = _node(item, _UNALIGNED, (tl.minimum(i + 1, j), j, tl.where(i < j, p, p + 1), q))
     shorter = tl.where(j - i + q - p > 1, shorter, NO_NODE)
     return (
         tl.where(root, splits // 2, tl.where(unaligned, 1, PHRASES + splits)),
         tl.where(root, leaves.from_root(item, u, v, K).e, worth),
         tl.where(symbol, part, tl.where(root, -1, null)),
         tl.where(symbol & K.has_spans, item.starts[SPANS] + layout.span(item, i, j, p, q), -1),
-        tl.where(symbol, early, tl.where(root, _node(_UNALIGNED, (0, u, 0, v)), shorter)),
+        tl.where(symbol, early, tl.where(root, _node(item, _UNALIGNED, (0, u, 0, v)), shorter)),
         tl.where(symbol, late, tl.where(root, linked, NO_NODE)),
     )
 
 
 @helper
 def edge(item, code, e, K: tl.constexpr):
-    kind, source, target = fields(code)
-    i, p = source >> 12, target >> 12
-    j, q = tl.where(kind == 0, item.n, source & 4095), tl.where(kind == 0, item.m, target & 4095)
+    kind, start, end = fields(code)
+    i, p = divided(start, item.M + 1)
+    j, q = divided(tl.where(kind == 0, item.n * (item.M + 1) + item.m, end), item.M + 1)
     cell, splits = (i, j, p, q), 2 * (j - i + 1) * (q - p + 1)
     if K.flavour == GRAMMAR:
         found = _grammar(item, kind, cell, splits, e, K)
