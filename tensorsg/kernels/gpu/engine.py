@@ -49,7 +49,7 @@ def sweep(
     index_row, extra_row, parts, cells, N, M, start1, start2, start3, start4, start5,
     region0, region1, region2, region3, region4, region5, stride, first, last,
     PREPARE: tl.constexpr, INSIDE: tl.constexpr, TOP: tl.constexpr, OUTSIDE: tl.constexpr,
-    FINISH: tl.constexpr, AGAIN: tl.constexpr, K: tl.constexpr,
+    FINISH: tl.constexpr, AGAIN: tl.constexpr, K: tl.constexpr, maxnreg: tl.constexpr,
 ):  # fmt: skip
     """The stages that are given, on the levels from `first` to before `last`. With `AGAIN`, only
     for items whose first try was in doubt."""
@@ -137,7 +137,7 @@ def walk(
     scores, tangents, counts, slopes, chart, duals, totals, flags, sizes, index, extra,
     index_row, extra_row, parts, cells, N, M, start1, start2, start3, start4, start5,
     region0, region1, region2, region3, region4, region5, stride, stacks, depth, seeds, samples,
-    EDGE: tl.constexpr, WALKS: tl.constexpr, K: tl.constexpr,
+    EDGE: tl.constexpr, WALKS: tl.constexpr, K: tl.constexpr, maxnreg: tl.constexpr,
 ):  # fmt: skip
     """Add the parts of one derivation to `counts[sample, item]`, for `WALKS` samples at a time.
 

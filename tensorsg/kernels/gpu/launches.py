@@ -10,8 +10,10 @@ import triton.language as tl
 from torch import Tensor
 
 INTERPRETED = triton.knobs.runtime.interpret
-OPTIONS = {"num_stages": 1, "enable_fp_fusion": True}
-"""Loops are short, so staging their loads ahead would only cost registers."""
+OPTIONS = {"num_stages": 1, "enable_fp_fusion": True, "maxnreg": 255}
+"""Loops are short, so staging their loads ahead would only cost registers. Without `maxnreg`,
+NVIDIA's assembler spills to fit more warps. AMD's refuses it, unless the kernel has such an
+argument, so every kernel has."""
 LONGEST_AXIS = 65_535
 """Of a grid's second axis."""
 
@@ -24,7 +26,7 @@ def helper(function: Any) -> Any:
 
 def constant(value: Any) -> Any:
     """A global that kernels read. The interpreter cannot add a tensor to a `constexpr`."""
-    return value if INTERPRETED else tl.constexpr(value)
+    return value if triton.knobs.runtime.interpret else tl.constexpr(value)
 
 
 class Choice(NamedTuple):
@@ -77,14 +79,14 @@ def may_tune(device: torch.device) -> bool:
 
 def fastest(kernel: Any, choices: Sequence[Choice], grid: Any, *args: Any, **named: Any) -> Choice:
     """By Triton's autotuner, which repeats this launch with each choice."""
-    configs = [triton.Config({"K": k}, num_warps=warps, num_stages=1) for k, warps in choices]
+    configs = [triton.Config({"K": k}, num_warps=warps, num_stages=None) for k, warps in choices]
     tuner = triton.autotune(configs, key=[])(kernel)
-    tuner[grid](*args, enable_fp_fusion=True, **named)
+    tuner[grid](*args, **OPTIONS, **named)
     return choices[configs.index(tuner.best_config)]
 
 
 @triton.jit
-def _mark(x):  # type: ignore[no-untyped-def]
+def _mark(x, maxnreg: tl.constexpr):  # type: ignore[no-untyped-def]
     tl.store(x, 1)
 
 

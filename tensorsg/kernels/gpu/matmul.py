@@ -102,6 +102,7 @@ def _first_try(left, right, shift, inner, TASK: tl.constexpr, K: tl.constexpr):
 @triton.jit(do_not_specialize=("n", "m", "inner"))
 def product(
     x, y, z, u, v, out, n, m, inner, TASK: tl.constexpr, FAST: tl.constexpr, K: tl.constexpr,
+    maxnreg: tl.constexpr,
 ):  # fmt: skip
     """Over k: the argmax or logsumexp of x[k,i] + y[k,j], or the sum of u v exp(x + y + z[i,j])."""
     program, lane = tl.program_id(0).to(tl.int64), tl.arange(0, _SIDE)
