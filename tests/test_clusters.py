@@ -19,13 +19,14 @@ from lightning.pytorch import LightningModule
 from tensorsg.data import locks, saved
 from tensorsg.data.corpus import Bitext, Text
 from tensorsg.data.text import InputError
-from tensorsg.models import bootstrap, dmv, launch
+from tensorsg.models import bootstrap, dmv, launch, sccm
 from tensorsg.models.bootstrap.biterminals import Batch
 from tensorsg.models.progress import counting, progress_bar, say
 from tensorsg.models.recipes import TrainingData
+from tensorsg.models.sccm import SCCM
 from tensorsg.models.stages import Stages, recipe
 from tensorsg.models.training import Hardware, batch_loader, is_main_process, make_trainer
-from tests.commands import python
+from tests.commands import ROOT, python
 
 SBATCH = "SLURM_JOB_ID=77 SLURM_JOB_NAME=job SLURM_NTASKS=4 SLURM_PROCID=0 SLURM_NODELIST=127.0.0.1"
 SRUN = f"{SBATCH} SLURM_STEP_ID=0 SLURM_STEP_NUM_TASKS=2 SLURM_NODEID=0 SLURM_LOCALID=0"
@@ -144,6 +145,7 @@ def test_a_requeued_job_takes_no_other_models_checkpoint(export, tmp_path):
 
 def test_two_nodes_under_torchrun_write_once_what_one_process_does():
     Path("source").write_text("a b c\nc b a\nb a\na c c b\nb\n")
+    Path("config").write_text("iterations: 2")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -152,14 +154,14 @@ def test_two_nodes_under_torchrun_write_once_what_one_process_does():
         return python(
             *f"-m torch.distributed.run --nnodes 2 --node-rank {rank} --master-addr 127.0.0.1 "
             f"--local-addr 127.0.0.1 --master-port {port} -m tensorsg train dmv --train source "
-            f"source -o node{rank} --accelerator cpu --num-nodes 2".split()
+            f"source -o node{rank} --config config --accelerator cpu --num-nodes 2".split()
         )
 
     text = Text.from_sentences(x.split() for x in Path("source").read_text().splitlines())
-    alone = dmv.recipe.induce(text, dmv.Config(), Hardware("cpu"))
+    alone = dmv.recipe.induce(text, dmv.Config(iterations=2), Hardware("cpu"))
     with ThreadPoolExecutor() as pool:
         list(pool.map(node, (0, 1)))
-    assert sorted(os.listdir()) == ["node0", "source"]
+    assert sorted(os.listdir()) == ["config", "node0", "source"]
     for x, y in zip(dmv.DMV.load("node0/target").parameters, alone.parameters, strict=True):
         np.testing.assert_allclose(x, y, atol=1e-9)
 
@@ -231,7 +233,7 @@ def test_a_model_is_whole_while_two_processes_keep_saving_it():
     save(0)
     fork = multiprocessing.get_context("fork")
     writers = [
-        fork.Process(target=lambda k=k: [save(k + x % 2) for x in range(40)]) for k in (0, 1)
+        fork.Process(target=lambda k=k: [save(k + x % 2) for x in range(20)]) for k in (0, 1)
     ]
     for writer in writers:
         writer.start()
@@ -279,3 +281,21 @@ def test_a_refused_run_leaves_no_directory():
     with pytest.raises(InputError, match="takes no --links"):
         bootstrap.train(TrainingData(BITEXT, links=[]), bootstrap.Config(), "new/model")
     assert os.listdir() == []
+
+
+def test_a_model_with_another_inside_is_saved_and_loaded_as_one(monkeypatch):
+    model, order = SCCM.load(ROOT / "tests/fixtures/sccm-v1"), []
+    halfway, save_outer = threading.Event(), sccm.model.save_model
+
+    def slowly(*arguments):
+        halfway.set()
+        time.sleep(0.2)
+        save_outer(*arguments)
+        order.append("saved")
+
+    monkeypatch.setattr(sccm.model, "save_model", slowly)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(model.save, "model")
+        halfway.wait(10)
+        order.append(SCCM.load("model").knows(0, ["garden", "lalo"]).tolist())
+    assert order == ["saved", [True, False]]

@@ -71,8 +71,9 @@ def _alignments(indices: list[Any], device: torch.device) -> Any:
     mask = padded([x[2] for x in indices], True).to(device)
 
     def build(*scores: Tensor, **options: Any) -> sg.ITGAlignment:
-        named = dict(zip(("blocks", "spans", "orientation"), scores[3:], strict=True))
-        return sg.ITGAlignment(*scores[:3], mask=mask, **named, **options)
+        links, src_null, tgt_null, blocks, spans, orientation = scores
+        options |= {"blocks": blocks, "spans": spans, "orientation": orientation, "mask": mask}
+        return sg.ITGAlignment(links, src_null, tgt_null, **options)
 
     return _pairs(build, indices, device)
 

@@ -126,7 +126,8 @@ class Trial:
     def _are_derivations(self, draws: list[Tensor]) -> bool:
         """A derivation's parts must make up one, with none left over, in the padding either."""
         for b, item in enumerate(self.items):
-            own = [x[:, b, *map(slice, shape)] for x, shape in zip(draws, item.shapes, strict=True)]
+            inner: list[Any] = [(slice(None), b, *map(slice, shape)) for shape in item.shapes]
+            own = [x[index] for x, index in zip(draws, inner, strict=True)]
             only = [torch.zeros_like(x).masked_fill(x == 0, NEVER) for x in own]
             log_z, counts = _inside_outside(item.chart(_CPU), only)
             used = [x[:, b].abs().flatten(1).sum(1) for x in draws]

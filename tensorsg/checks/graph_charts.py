@@ -1,7 +1,7 @@
 """Random forests and lattices, and their recurrences in plain torch."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ class ByLevel:
         sizes = edges.levels[order].unique_consecutive(return_counts=True)[1].tolist()
         self.nodes, self.sizes, self.order = int(edges.heads.max()) + 1, sizes, order.to(device)
         tails = edges.tails[order].remainder(self.nodes + 1).T.contiguous().to(device)
-        self.levels = [
+        self.levels: list[tuple[Any, ...]] = [
             (slice(int(heads[0]), int(heads[-1]) + 1), (heads - heads[0]).to(device), *pair)
             for heads, pair in zip(edges.heads[order].split(sizes), tails.split(sizes, 1))  # noqa: B905
         ]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from tensorsg.data.text import PathLike
 
+LOCK = ".tensorsg.lock"
 _held: set[tuple[int, int, Path]] = set()
 
 
@@ -20,7 +21,7 @@ def locked(directory: PathLike, notice: str | None = None, make: bool = False) -
     system has no locks. A `notice` is printed if there is a wait. With `make`, a missing directory
     is made.
     """
-    path = Path(os.path.realpath(directory), ".tensorsg.lock")
+    path = Path(os.path.realpath(directory), LOCK)
     key = os.getpid(), threading.get_ident(), path
     if key in _held:
         yield True

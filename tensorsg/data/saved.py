@@ -13,19 +13,20 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from tensorsg.data.locks import locked
+from tensorsg.data.locks import LOCK, locked
 from tensorsg.data.text import InputError, PathLike, check_output, replacing
 
 MANIFEST = "tensorsg.json"
 _ARRAYS = re.compile(r"tensorsg-[0-9a-f]{8}\.safetensors")
 _CHECKED = ("kind", "version", "arrays", "config")
 
+T = TypeVar("T")
 _Saved = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 
 
@@ -144,6 +145,21 @@ def load_model(
     for step in steps:
         saved = upgrades[step](*saved)
     return saved
+
+
+def load_nested(directory: PathLike, load: Callable[[], T]) -> T:
+    """What `load` reads of one save of a model with others inside it.
+
+    Its writer holds the lock, and saves the outer model last. An idle directory is not written to.
+    """
+    path = Path(directory)
+    before = _named_arrays(path)
+    if not (path / LOCK).exists():
+        result = load()
+        if not (path / LOCK).exists() and _named_arrays(path) == before:
+            return result
+    with locked(path):
+        return load()
 
 
 @contextmanager

@@ -88,7 +88,8 @@ class Stages:
             save_model(self.directory / name, _KIND, _VERSION, config, result[1])
 
 
-Data, Config = TypeVar("Data", contravariant=True), TypeVar("Config", contravariant=True)
+Data = TypeVar("Data", contravariant=True)
+Config = TypeVar("Config", contravariant=True)
 
 
 class _Train(Protocol[Data, Config]):

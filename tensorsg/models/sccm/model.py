@@ -14,7 +14,14 @@ from tensorsg.data.corpus import Bitext, offsets_of, respelled
 from tensorsg.data.errors import warn
 from tensorsg.data.links import Links
 from tensorsg.data.locks import locked
-from tensorsg.data.saved import check_model_directory, load_model, model_kind, save_model, unpacking
+from tensorsg.data.saved import (
+    check_model_directory,
+    load_model,
+    load_nested,
+    model_kind,
+    save_model,
+    unpacking,
+)
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.aligner.model import as_bitext
@@ -30,6 +37,7 @@ from tensorsg.models.sccm.seeds import Seeds
 from tensorsg.models.sccm.spans import LONGEST, Collection, Sizes, collect
 from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, Array, Side, Strings, find, joined
 from tensorsg.models.sccm.tags import Tagger, digests, split_tags
+from tensorsg.models.stages import Saved
 
 _FOLDER, _KIND, _VERSION = "sccm", "sccm", 1
 _SAMPLES = 50
@@ -230,9 +238,12 @@ class SCCM:
         if not folder.is_dir():
             kind = model_kind(directory)
             raise InputError(f"{directory} holds a model of kind {kind!r}, which does not align")
-        with locked(folder):
-            config, arrays = load_model(folder, _KIND, _VERSION)
-            aligner = Aligner.load(folder / "aligner", hardware=Hardware("cpu"))
+
+        def both() -> tuple[Saved, Aligner]:
+            own = load_model(folder, _KIND, _VERSION)
+            return own, Aligner.load(folder / "aligner", hardware=Hardware("cpu"))
+
+        (config, arrays), aligner = load_nested(folder, both)
         with unpacking(directory):
             check_arrays(arrays, [len(x["words"]) for x in config["taggers"]])
             source, target = (

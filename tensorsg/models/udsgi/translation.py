@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Bitext, Text, offsets_of
 from tensorsg.data.saved import load_model, save_model, unpacking
 from tensorsg.data.text import PathLike
@@ -147,7 +148,8 @@ class _BoundaryDecoder(Decoder):
         super().__init__(plain.parser, plain.language_model, plain.config)
         self._boundary = boundary
 
-    def prepare(self, source: Text) -> Prepared:
+    def prepare(self, source: Sentences) -> Prepared:
+        source = as_text(source)
         parser = _TextParser(self.parser, source, self._boundary)
         return Decoder(parser, self.language_model, self.config).prepare(source)
 
