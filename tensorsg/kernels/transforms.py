@@ -37,6 +37,11 @@ def is_watched(tensors: Sequence[Tensor]) -> bool:
     )
 
 
+def has_values(x: Tensor) -> bool:
+    """Whether `peek` can read it."""
+    return not torch.compiler.is_compiling() and type(x) in _PLAIN and not x.is_meta
+
+
 def fold(tensors: Sequence[Tensor], dims: Sequence[int | None], size: int) -> list[Tensor]:
     """For `vmap`: `[size, B, ...]`, from a new axis at each of `dims`, or None, of `[B, ...]`."""
     pairs = zip(tensors, dims, strict=True)

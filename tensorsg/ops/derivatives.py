@@ -90,7 +90,8 @@ def _higher_order(
         return dot(slopes, directions[count - k : count]).sum()
 
     # Autograd is off within an operator, but `torch.func` is not.
-    return [x.contiguous() for x in torch.func.grad(partial(along, len(directions)))(scores)]
+    found = torch.func.grad(partial(along, len(directions)))(scores)
+    return [x.clone(memory_format=torch.contiguous_format) for x in found]
 
 
 def _also_along(head: list[Any], directions: list[Tensor], grads: Grads) -> Grads:

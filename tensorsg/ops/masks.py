@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tensorsg.kernels.problem import Problem
-from tensorsg.kernels.transforms import peek
+from tensorsg.kernels.transforms import has_values, peek
 
 _LIMITS = {"cpu": 2.0**42, "torch": 2.0**31, "triton": 2.0**31}
 """Scores are brought down to this. The CPU's numbers have an exponent of their own to hold them."""
@@ -24,6 +24,7 @@ _SLACK = 16
 """A total within this many times the limit is still exact."""
 _ORDINARY = 2.0**24
 """No score is scaled to less than this."""
+_ROUNDING = 2.0**-36
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
@@ -32,10 +33,9 @@ def _joined(tensors: Sequence[Tensor]) -> Tensor:
     return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
 
 
-def _with_scores(problem: Problem, joined: Tensor) -> Problem:
-    pieces = joined.split([x.shape[1:].numel() for x in problem.scores], 1)
-    pairs = zip(pieces, problem.scores, strict=True)
-    return problem._replace(scores=[piece.reshape(x.shape) for piece, x in pairs])
+def _split(joined: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    pieces = joined.split([x.shape[1:].numel() for x in like], 1)
+    return [piece.reshape(x.shape) for piece, x in zip(pieces, like, strict=True)]
 
 
 def _softened(scores: Tensor, limit: float, total: Tensor | None) -> Tensor:
@@ -66,7 +66,7 @@ def softly(
     if backend == "triton":  # it cannot wait to see whether there is any need
         scores = _joined(problem.scores)
         soft = _softened(scores, limit, None)
-        total, *rest = run(_with_scores(problem, soft))
+        total, *rest = run(problem._replace(scores=_split(soft, problem.scores)))
         if restore:
             excess = _joined(rest) * (scores - soft).nan_to_num(0)
             total = total + excess.sum(1, dtype=total.dtype)
@@ -79,8 +79,29 @@ def softly(
         return results
     scores = _joined(problem.scores)
     soft = _softened(scores.detach(), limit, given) + _only_derivative(scores)
-    total, *rest = run(_with_scores(problem, soft))
+    total, *rest = run(problem._replace(scores=_split(soft, problem.scores)))
     return [given + _only_derivative(total) if restore else total, *rest]
+
+
+def refined(
+    backend: str,
+    scores: Sequence[Tensor],
+    total: Tensor,
+    difference: Tensor,
+    redo: Callable[[list[Tensor]], Tensor],
+) -> Tensor:
+    """A `difference` between log Z and a sum of scores, done again where the huge ones cancel.
+
+    Whether there is any need must be read on the host, which Triton and traced code cannot do.
+    """
+    limit, total = _LIMITS[backend], total.detach()
+    if backend == "triton" or not has_values(total):
+        return difference
+    if not peek(partial(_is_harmful, limit), total):
+        return difference
+    again = redo(_split(_softened(_joined(scores).detach(), limit, total), scores)).detach()
+    cancelled = (difference.abs() < _ROUNDING * total.abs()) & (total.abs() > _SLACK * limit)
+    return torch.where(cancelled, again + _only_derivative(difference), difference)
 
 
 def _only_derivative(x: Tensor) -> Tensor:

@@ -172,19 +172,21 @@ class Structure(Likelihood):
             raise ValueError(f"cannot compare {self} with {other}: their scores differ in shape")
         differs = self._differs(other)
         pairs = [(p, q.to(p.dtype)) for p, q in zip(self.scores, other.scores, strict=True)]
-        finite = [q.masked_fill(q == -math.inf, 0) for _, q in pairs]
-        values = self._problem(self._make(*finite)).scores
-        value, expected = inference.expectation(self.backend, self._problem(), values)
-        result = other._total() - expected
+
+        def expected(scores: Parts) -> Tensor:
+            finite = (q.masked_fill(q == -math.inf, 0).to(self.scores[0].dtype) for q in scores)
+            return self._expect(self._make(*finite))
+
+        result = other._gap(expected)[0]
         if relative:  # a pass of its own: p - q would be rounded in the scores' dtype
             result = result - self._entropy()
         # It is infinite if any derivation of p, however unlikely, has a part that q forbids.
         marks = [
             torch.where(p.isfinite(), (q == -math.inf).to(p.dtype), p.detach()) for p, q in pairs
         ]
-        escapes = self._total(self._make(*marks), best=True) > 0
-        result = torch.where(escapes & ~result.isnan(), math.inf, result)
-        result = torch.where(value == -math.inf, 0, result)
+        escapes = self._total(self._make(*marks), best=True)
+        result = torch.where((escapes > 0) & ~result.isnan(), math.inf, result)
+        result = torch.where(escapes == -math.inf, 0, result)  # p has no derivation
         return self._cast(result.masked_fill(differs, math.nan))
 
     def _differs(self, other: "Structure") -> Tensor:

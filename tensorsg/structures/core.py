@@ -1,6 +1,6 @@
 """How a structure holds its scores, and hands them to a recurrence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from tensorsg.kernels.problem import Problem
-from tensorsg.ops import backends, inference
+from tensorsg.ops import backends, inference, masks
 from tensorsg.ops.derivatives import dot
 from tensorsg.structures.arguments import as_scores, send, widen
 from tensorsg.structures.graph import Graph
@@ -107,6 +107,16 @@ class Core(Distribution):
 
     def _score(self, counts: Sequence[Tensor]) -> Tensor:
         return dot(*([self._local(x) for x in group] for group in (counts, self.scores)))
+
+    def _gap(self, scored: Callable[[Parts], Tensor]) -> tuple[Tensor, Tensor]:
+        """Log Z less `scored(scores)`, which is linear in them; and log Z."""
+
+        def redo(scores: list[Tensor]) -> Tensor:
+            parts = self._make(*scores)
+            return self._total(parts) - scored(parts)
+
+        total, scores = self._total(), self._make(*map(self._local, self.scores))
+        return masks.refined(self.backend, scores, total, total - scored(scores), redo), total
 
     def _seeds(self, count: int, generator: torch.Generator | None) -> Tensor:
         size = (count, self.scores[0].shape[0])

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, Self
 
@@ -27,6 +28,7 @@ def _indices(name: str, x: Any, axes: str) -> Tensor:
     return as_integers(name, x, axes)
 
 
+@dataclass(init=False, repr=False, eq=False)  # Lightning finds a batch's size in a dataclass
 class Hypergraph(Graph):
     """A batch of acyclic hypergraphs, checked and scheduled once for any number of `Forest`s.
 
@@ -41,6 +43,10 @@ class Hypergraph(Graph):
         root: The node whose derivations count.
         num_nodes: If given, a node numbered this or higher is refused.
     """
+
+    heads: Tensor
+    tails: Tensor
+    root: Tensor
 
     def __init__(
         self,

@@ -1,7 +1,8 @@
 """Word and phrase lattices, and inference over their paths."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, Self, cast
 
 import torch
 from jaxtyping import Float, Int
@@ -25,6 +26,7 @@ _MOST_PARSED = 4096
 """A lattice with more edges is planned for parsing only if it is parsed: that takes V^2 bytes."""
 
 
+@dataclass(init=False, repr=False, eq=False)  # Lightning finds a batch's size in a dataclass
 class Lattice(Graph):
     """A batch of acyclic graphs, each of whose paths leads from node 0 to its highest node.
 
@@ -37,7 +39,9 @@ class Lattice(Graph):
         ends: The node that it enters, which is higher; -1 for padding.
     """
 
-    _paths: Hypergraph | None = None
+    starts: Tensor
+    ends: Tensor
+    _paths = cast(Hypergraph | None, None)  # not a field
 
     def __init__(self, starts: Int[Tensor, "B E"], ends: Int[Tensor, "B E"]) -> None:
         self.starts = as_integers("starts", starts, "B, E")

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorsg.kernels.transforms import peek
+from tensorsg.kernels.transforms import has_values, peek
 from tensorsg.ops import backends, validity
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.arguments import (
@@ -133,7 +133,7 @@ class LatticeDependency(Structure):
             )
         heads = heads.long().masked_fill(send(self._index[0], arcs.device) < 0, _UNUSED)
         stray = (heads < _UNUSED) | (heads >= size)
-        if self.backend != "triton" and not torch.compiler.is_compiling() and peek(_any, stray):
+        if self.backend != "triton" and has_values(stray) and peek(_any, stray):
             raise ValueError(f"heads must lie in {_UNUSED}..{size - 1}")
         numbers = torch.arange(size, device=arcs.device)
         used = heads[..., None, :] == numbers[:, None], heads == _ROOT, heads != _UNUSED

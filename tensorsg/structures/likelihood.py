@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from tensorsg.ops.derivatives import dot
 from tensorsg.structures.arguments import repeated
 from tensorsg.structures.core import Core
 from tensorsg.structures.parts import Parts
@@ -48,17 +49,18 @@ class Likelihood(Core):
 
     def _log_prob(self, counts: Sequence[Tensor], validate: bool) -> Tensor:
         """`[samples, B]`, for counts as `_as_samples` gives them."""
-        live, total = self._live(), self._total()
+        live = self._live()
         named = zip(self.scores._fields, counts, strict=True)
         counts = [torch.where(live[name], x, 0) if name in live else x for name, x in named]
-        possible = total != -math.inf
+        valid = torch.ones((), dtype=torch.bool, device=self._device)
         if validate:
             flat = self._make(*(x.detach().flatten(0, 1) for x in counts))
             valid = self._is_derivation(flat, counts[0].shape[0]).view(counts[0].shape[:2])
-            possible = possible & (valid | total.isnan())
             # What is no derivation may hold NaN, which a zero gradient would not remove.
             counts = [x.nan_to_num(0, 0, 0) for x in counts]
-        return self._cast(torch.where(possible, self._score(counts) - total, -math.inf))
+        gap, total = self._gap(lambda scores: dot(counts, scores))
+        possible = (valid | total.isnan()) & (total != -math.inf)
+        return self._cast(torch.where(possible, 0 - gap, -math.inf))
 
     def log_prob(self, value: Any = None, *, structure: Any = None) -> Float[Tensor, "*samples B"]:
         """The score of a derivation, as `sample` or `argmax` returns it, less log Z.

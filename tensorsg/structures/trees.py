@@ -14,7 +14,7 @@ def _words(span: Span, words: Sequence[str] | None) -> str:
     return "_".join(token.replace("_", "\\_") for token in escaped) or "ε"
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)  # not frozen, since Lightning refuses that in a batch
 class Tree:
     """A node over the source words `range(*src)` and the target words `range(*tgt)`."""
 
