@@ -99,12 +99,19 @@ def exponent_for(top, K: tl.constexpr):
 
 
 @helper
+def _spread(v, AXIS: tl.constexpr):
+    return Value(tl.expand_dims(v.x, AXIS), tl.expand_dims(v.e, AXIS), tl.expand_dims(v.d, AXIS))
+
+
+@helper
 def dot(sums, a, b, K: tl.constexpr):
-    """sums[i, j] + the sum over k of a[i, k] b[j, k], where the exponents agree already."""
+    """sums[i, j] + the sum over k of a[i, k] b[j, k], where the exponents agree already.
+
+    A broadcast product has k as its first axis, so that each thread sums its own terms.
+    """
     if K.mode != SCALED:
-        left = Value(tl.expand_dims(a.x, -2), tl.expand_dims(a.e, -2), tl.expand_dims(a.d, -2))
-        right = Value(tl.expand_dims(b.x, -3), tl.expand_dims(b.e, -3), tl.expand_dims(b.d, -3))
-        sums = plus(sums, total(times(left, right, K), -1, K, False), K)
+        terms = times(_spread(transposed(a, K), -1), _spread(transposed(b, K), -2), K)
+        sums = plus(sums, total(terms, -3, K, False), K)
     else:
         x = _real_dot(sums.x, a.x, b.x, K)
         d = _real_dot(_real_dot(sums.d, a.x, b.d, K), a.d, b.x, K) if K.dual else x
@@ -121,7 +128,7 @@ def _real_dot(sums, a, b, K: tl.constexpr):
     elif a.shape[-2] >= 16 and b.shape[-2] >= 16:
         sums = tl.dot(a, tl.trans(b), sums, input_precision=K.precision)
     else:
-        sums += tl.sum(tl.expand_dims(a, -2) * tl.expand_dims(b, -3), -1)
+        sums += tl.sum(tl.expand_dims(tl.trans(a), -1) * tl.expand_dims(tl.trans(b), -2), -3)
     return sums
 
 

@@ -19,7 +19,7 @@ from tensorsg.kernels.gpu.bispan.edges import edge
 from tensorsg.kernels.gpu.bispan.layout import ALIGNMENT, GRAMMAR, SIDE, Constants
 from tensorsg.kernels.gpu.driver import Program
 from tensorsg.kernels.gpu.launches import Choice, helper, stretched
-from tensorsg.kernels.gpu.semirings import SCALED, Arithmetic
+from tensorsg.kernels.gpu.semirings import MAX, SCALED, Arithmetic
 from tensorsg.kernels.problem import Problem
 
 
@@ -74,16 +74,17 @@ def _triangle(size: int) -> int:
 
 def _tilings(shape: bispan.Shape, arithmetic: Arithmetic, tile: int) -> list[tuple[int, ...]]:
     """(lanes, splits, direct, warps) for each choice."""
+    exact_warps = 4 if arithmetic.mode == MAX else 8
     if shape.flavour != bispan.GRAMMAR:
         light = [(1, 4, True, 1), (1, 2, False, 1), (1, 4, False, 2)]
-        dual, exact = [(1, 1, False, 1), (1, 2, False, 2)], [(1, 1, False, 8)]
+        dual, exact = [(1, 1, False, 1), (1, 2, False, 2)], [(1, 1, False, exact_warps)]
         wanted, most = shape.n + 1, (32, 4)
     else:
         if tile == 16:
             light, dual = [(16, 8, False, 8), (16, 16, False, 8)], [(8, 8, False, 8)]
         else:
             light, dual = [(16, 4, False, 2), (32, 4, False, 4)], [(16, 4, False, 4)]
-        exact = [(1, 16, False, 8) if tile == 16 else (16, 4, False, 8)]
+        exact = [(*{16: (1, 16), 8: (4, 8)}.get(tile, (16, 4)), False, exact_warps)]
         wanted, most = (shape.n + 1) * (shape.m + 1), (64, 32)
     found = exact if arithmetic.mode != SCALED else dual if arithmetic.dual else light
     return [
@@ -96,7 +97,9 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
     shape = bispan.shape_of(problem, check=False)
     n, m, symbols, aligning = shape.n, shape.m, shape.symbols, shape.flavour == bispan.ALIGNMENT
     sizes, by_symbols = torch.stack(list(problem.index[:2]), 1), shape.flavour == bispan.GRAMMAR
-    tile = 1 if not by_symbols else triton.next_power_of_2(symbols) if symbols <= 4 else 16
+    # The matrix units want 16. In float64 a cube of that side does not fit in the registers.
+    tile = 8 if problem.scores[0].dtype == torch.float64 else 16
+    tile = tile if symbols > 4 else triton.next_power_of_2(symbols)
     tiles, sides = -(-symbols // tile), m // int(SIDE) + 1
     if by_symbols:
         slots = (1 + 2 * tiles**3) * tile**2 + 2 * tiles * _triangle(n + 1) * _triangle(m + 1)

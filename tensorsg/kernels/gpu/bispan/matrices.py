@@ -88,7 +88,7 @@ def _splits(item, sums, b, ROLE: tl.constexpr, INVERTED: tl.constexpr, K: tl.con
                 stop = high - ((Q if ON_LEFT else P) == V)
         count = stop - start + 1
         for done in range(0, count if K.lanes == 1 else tl.max(count), K.splits):
-            x = start + done + split
+            x = start + done if K.splits * K.lanes == 1 else start + done + split
             live, x = x <= stop, tl.minimum(x, stop)
             if ROLE == PARENT:
                 early, late = (0, i, x), (LATER, x, j)
@@ -104,11 +104,13 @@ def _splits(item, sums, b, ROLE: tl.constexpr, INVERTED: tl.constexpr, K: tl.con
             if K.lanes > 1:
                 right = tl.where(count > 0, right, 0)
             e = blocks.exponent(item, left) + blocks.exponent(item, right)
-            top = blocks.highest(e)
+            top = e
+            if K.splits * K.lanes > 1:
+                top, e = blocks.highest(e), tl.trans(e)
             if (top if K.lanes == 1 else tl.max(top)) > blocks.FAINT:
                 rows = _operand(item, left, column, ROLE != PARENT and not ON_LEFT, K)
                 columns = _operand(item, right, column, ROLE == PARENT or not ON_LEFT, K)
-                sums = blocks.add_products(sums, rows, columns, tl.trans(e), top, K)
+                sums = blocks.add_products(sums, rows, columns, e, top, K)
     return sums
 
 
@@ -162,6 +164,10 @@ def _solve(
             x = blocks.rescaled(x, own if BARE else tl.maximum(sums.e - other, own), K)
         else:
             sums = splits
+            if K.dual and not BARE:  # held across rounds, F would not fit in the registers
+                tl.debug_barrier()
+                left = _empty_sides(item, b, b.P, size, OUTSIDE, K)
+                right = _empty_sides(item, b, b.Q, size, not OUTSIDE, K)
         flipped = blocks.transposed(x, K)
         sums = blocks.dot(sums, x if BARE else left, flipped, K)
         sums = blocks.dot(sums, x, flipped if BARE else right, K)
