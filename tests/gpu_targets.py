@@ -1,9 +1,10 @@
 """Compiles the Triton kernels for real GPUs, from the arguments of real launches.
 
 Run it without TRITON_INTERPRET: `python -m tests.gpu_targets [--all] [WORK...]`. It prints a row
-for each kernel: its registers, the bytes that it spills, and its matrix instructions. Each kernel
-of the first try's log semiring is compiled for one target in turn, and the products' for all.
-`--all` crosses every kernel of every semiring, dtype and configuration with every target.
+for each kernel, with its registers, the bytes that it spills and its matrix instructions, and exits
+1 if any spills. The kernels of float32 marginals and the walk are each compiled for one target in
+turn, and the block products for all. `--all` crosses every kernel of every semiring, dtype and
+configuration with every target.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from itertools import cycle, product
+from itertools import cycle
 from unittest import mock
 
 import torch
@@ -26,61 +27,64 @@ from tensorsg.kernels.gpu import driver, launches, matmul
 from tests.cases.dependency import as_lattice, tangle
 
 TARGETS = [GPUTarget("cuda", arch, 32) for arch in (75, 80, 90)] + [GPUTarget("hip", "gfx942", 64)]
-SHARED_MEMORY = 48 * 1024
-"""What every target gives a program."""
+SHARED_MEMORY = 64 * 1024
+"""What every target can give a program."""
 
 
-def structures(z):
-    """By name: a function that builds it, from tensors of zeros `z(*shape)`."""
-    spans, mask = z(21, 21, 21, 21), z(21, 21, 21, 21) == 0
+def structures(z, n=20):
+    """By name: a function that builds it, over n words, from zeros `z(*shape)`."""
+    spans, mask = z(*[n + 1] * 4), z(*[n + 1] * 4) == 0
     graph = sg.Hypergraph.batch([([0, 1], [[], [0]], 1)])
     lattice = as_lattice([tangle(20, 9, 0)])
-    size = lattice.starts.shape[1]
-    keywords = {"blocks": z(20, 20, 3, 3), "spans": spans, "orientation": z(2), "mask": mask}
+    edges = lattice.starts.shape[1]
+    keywords = {"blocks": z(n, n, 3, 3), "spans": spans, "orientation": z(2), "mask": mask}
 
     def grammar(kind, k, *rules):
+        size = n // 2 if kind is sg.ITG else n
         return lambda **o: kind(
-            z(21, 21, 2, 2, k), z(*rules), *[z(k)] * (1 + (kind != sg.ITG)), **o
+            z(size, size, 2, 2, k), z(*rules), *[z(k)] * (1 + (kind != sg.ITG)), **o
         )
 
     return {
         "tree": lambda **o: sg.BispanTree(spans, **o),
-        "alignment": lambda **o: sg.ITGAlignment(z(20, 20), **keywords, **o),
+        "alignment": lambda **o: sg.ITGAlignment(z(n, n), **keywords, **o),
         "itg": grammar(sg.ITG, 16, 2, 16, 16, 16),
         "itg-1": grammar(sg.ITG, 1, 2, 1, 1, 1),
         "itg-4": grammar(sg.ITG, 4, 2, 4, 4, 4),
         "ltg": grammar(sg.LTG, 1, 4, 1, 1, 1),
         "ltg-4": grammar(sg.LTG, 4, 4, 4, 4, 4),
         "fstg": grammar(sg.FSTG, 2, 2, 2, 2),
-        "sentences": lambda **o: sg.LatticeDependency.from_sentences(z(40, 40), **o),
-        "lattice": lambda **o: sg.LatticeDependency(lattice, z(size, size), **o),
+        "sentences": lambda **o: sg.LatticeDependency.from_sentences(z(n, n), **o),
+        "lattice": lambda **o: sg.LatticeDependency(lattice, z(edges, edges), **o),
         "forest": lambda **o: sg.Forest(graph, z(2), **o),
     }
 
 
-def run(work, dtype, everything):
+def run(work, dtype, everything, n):
     def z(*shape):
         return torch.zeros((), dtype=dtype).expand(1, *shape)
 
     if work == "matmul":
-        a = z(40, 40)
+        a = z(n, n)
         matmul.shares((a, a, matmul.log_product(a, a)), (None, None, a), (True, True, False))
         return matmul.best_terms(a, a)
-    problem = structures(z)[work](backend="triton")._problem()
+    problem = structures(z, n)[work](backend="triton")._problem()
     driver.solve(problem, "log", [], True)
     if everything:
         driver.solve(problem, "expectation", problem.scores, True)
         driver.solve(problem, "max", [], True)
         driver.trace(problem, None)
-        driver.trace(problem, torch.zeros(1, 1, dtype=torch.int64))
+    driver.trace(problem, torch.zeros(1, 1, dtype=torch.int64))
 
 
-def record(work, everything):
+def record(work, everything, n=20):
     """The distinct launches, with every choice that the autotuner would try if `everything`."""
     found = {}
 
     def note(kernel, grid, *args, **constants):
-        found.setdefault((kernel, *constants.items()), args)
+        is_try = "AGAIN" in constants and (constants["AGAIN"] or constants["K"].mode == 0)
+        if everything or is_try or "AGAIN" not in constants or constants["FINISH"]:
+            found.setdefault((kernel, *constants.items()), args)
 
     def choose(kernel, choices, *args, **named):
         return choices[min(turn, len(choices) - 1)]
@@ -89,11 +93,11 @@ def record(work, everything):
         for dtype in (torch.float32, torch.float64)[: 1 + everything]:
             for turn in range(3 if everything else 1):  # noqa: B007
                 with mock.patch.dict(driver._chosen, clear=True):
-                    run(work, dtype, everything)
+                    run(work, dtype, everything, n)
     return [(kernel, args, dict(constants)) for (kernel, *constants), args in found.items()]
 
 
-def build(kernel, args, constants, target):
+def specialise(kernel, args, constants, target):
     """As Triton's own launcher would, with the precision that `launches` gives that GPU."""
     with (
         mock.patch("torch.version.hip", target.backend == "hip"),
@@ -108,7 +112,17 @@ def build(kernel, args, constants, target):
     backend = make_backend(target)
     binder = create_function_from_signature(kernel.signature, kernel.params, backend)
     options, *source = kernel._pack_args(backend, constants, *binder(*args, **constants))
-    return triton.compile(ASTSource(kernel, *source), target=target, options=options.__dict__)
+    return ASTSource(kernel, *source), options.__dict__
+
+
+def build(kernel, args, constants, target):
+    source, options = specialise(kernel, args, constants, target)
+    return triton.compile(source, target=target, options=options)
+
+
+def compilations(work, n):
+    """What an input of n words would compile."""
+    return {specialise(*launch, TARGETS[1])[0].hash() for launch in record(work, False, n)}
 
 
 def resources(binary, target):
@@ -128,24 +142,25 @@ def resources(binary, target):
     return {"registers": registers, "spilled": spilled, "matrix": binary.asm["ptx"].count("mma.")}
 
 
-def main(works, everything):
+def rows(works, everything):
     turns = cycle(TARGETS)
     for work in works:
         for (kernel, args, constants), turn in zip(record(work, everything), turns, strict=False):
-            stages = [name for name in (*driver.STAGES, "EDGE") if constants.get(name)]
-            K = constants.get("FAST", constants["K"])
-            products = (
-                K.mode == 0 and work in ("tree", "itg", "matmul") and stages in ([], ["INSIDE"])
-            )
-            for (target,) in product(TARGETS if everything or products else [turn]):
+            names = [name for name in (*driver.STAGES, "EDGE") if constants.get(name)]
+            K, stages = constants.get("FAST", constants["K"]), "+".join(names) or constants["TASK"]
+            products = (work, stages) in (("tree", "INSIDE"), ("itg", "INSIDE"), ("matmul", 1))
+            for target in TARGETS if everything or products else [turn]:
                 binary = build(kernel, args, constants, target)
-                row = {"work": work, "stages": "+".join(stages) or f"task {constants['TASK']}"}
-                row |= {"mode": K.mode, "dual": K.dual, "double": K.double, "arch": target.arch}
-                row |= {"warps": binary.metadata.num_warps, "shared": binary.metadata.shared}
-                print(json.dumps(row | resources(binary, target)), flush=True)
+                row = {"work": work, "stages": stages, "mode": K.mode, "dual": K.dual}
+                row |= {"double": K.double, "arch": target.arch, "warps": binary.metadata.num_warps}
+                yield row | {"shared": binary.metadata.shared} | resources(binary, target)
 
 
 WORKS = [*structures(lambda *shape: torch.zeros(1, *shape)), "matmul"]
 
 if __name__ == "__main__":
-    main([work for work in WORKS if work in sys.argv] or WORKS, "--all" in sys.argv)
+    failed = False
+    for row in rows([work for work in WORKS if work in sys.argv] or WORKS, "--all" in sys.argv):
+        print(json.dumps(row), flush=True)
+        failed |= row["spilled"] > 0 or row["shared"] > SHARED_MEMORY
+    sys.exit(failed)

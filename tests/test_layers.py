@@ -27,3 +27,9 @@ def test_no_module_imports_from_a_layer_above_its_own():
             if package == "tensorsg" and layer in LAYERS[own + 1 :]:
                 upward.append((str(path), module))
     assert upward == []
+
+
+def test_neither_fast_back_end_imports_the_other():
+    for own, other in (("gpu", "cpu"), ("cpu", "gpu")):
+        modules = [x for path in (PACKAGE / "kernels" / own).rglob("*.py") for x in imported(path)]
+        assert modules and not [x for x in modules if x.startswith(f"tensorsg.kernels.{other}")]

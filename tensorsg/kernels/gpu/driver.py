@@ -18,7 +18,7 @@ from tensorsg.kernels.gpu.launches import Choice, probe
 from tensorsg.kernels.gpu.semirings import LOG, MAX, SCALED, Arithmetic
 from tensorsg.kernels.problem import Problem, SemiringName, Solution, require_memory
 
-__all__ = ["Program", "probe", "solve", "trace"]
+__all__ = ["Program", "probe", "second_tries", "solve", "trace"]
 
 STAGES = ("PREPARE", "INSIDE", "TOP", "OUTSIDE", "FINISH")
 _FEW_STEPS = 50
@@ -198,6 +198,14 @@ def solve(
     counts = run.results(run.counts[0]) if outside else []
     slopes = run.results(run.counts[1]) if outside and tangents else []
     return Solution(run.total(0), run.total(1), counts, slopes)
+
+
+def second_tries(problem: Problem) -> Tensor:
+    """`[B]`: the items whose marginals the first try leaves to the second."""
+    run = _Run(problem, LOG, [], ())
+    if first := run.scaled():
+        run.sweep(first, STAGES)
+    return (run.flags[:, 0] != 0) | (first is None)
 
 
 def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]:
