@@ -89,7 +89,10 @@ def record(work, everything, n=20):
     def choose(kernel, choices, *args, **named):
         return choices[min(turn, len(choices) - 1)]
 
-    with mock.patch.multiple(launches, launch=note, fastest=choose, may_tune=lambda _: True):
+    with (
+        mock.patch.multiple(launches, launch=note, fastest=choose, may_tune=lambda _: True),
+        mock.patch.object(driver, "_TUNED_LEVELS", 0),
+    ):
         for dtype in (torch.float32, torch.float64)[: 1 + everything]:
             for turn in range(3 if everything else 1):  # noqa: B007
                 with mock.patch.dict(driver._chosen, clear=True):

@@ -81,6 +81,16 @@ def test_triton_finds_the_one_derivation_that_lies_under_every_floor(triton_devi
     )
 
 
+@pytest.mark.parametrize("low", [-80.0, -1000.0])
+def test_triton_keeps_a_symbol_that_is_tiny_beside_an_unused_one(low, triton_device):
+    terminals, rules = torch.full((1, 2, 2, 2, 2, 2), NOTHING), torch.full((2, 2, 2, 2), NOTHING)
+    terminals[..., 0, 1, :] = terminals[..., 1, 0, :] = torch.tensor([0, low])
+    rules[:, 0, 0, 0], rules[:, 1, 1, 1] = 0, low
+    scores = (x.to(triton_device) for x in (terminals, rules, torch.tensor([NOTHING, 0])))
+    # Either word comes first, in either orientation.
+    close(sg.ITG(*scores, backend="triton").log_partition(), [3 * low + math.log(4)], 1e-3)
+
+
 @pytest.mark.parametrize("name", ["BispanTree", "ITGAlignment", "ITG-2", "FSTG"])
 @pytest.mark.parametrize("offset", [0, -400])
 def test_triton_entropy_in_float32(name, offset, triton_device, runs):
@@ -205,6 +215,7 @@ def test_triton_tunes_once_for_all_lengths_and_stays_right(triton_device, monkey
     monkeypatch.setattr(launches, "may_tune", lambda device: True)
     monkeypatch.setattr(launches, "INTERPRETED", False)
     monkeypatch.setattr(driver, "_chosen", {})
+    monkeypatch.setattr(driver, "_TUNED_LEVELS", 0)
     for size in (1, 2):
         links = torch.zeros(1, size, 2, device=triton_device)
         value, found = sg.ITGAlignment(links, backend="triton").log_partition_and_marginals()

@@ -17,6 +17,7 @@ ZERO, ONE, SEED, FIRST_CELL = 0, 1, 2, 16
 """The first cells of every Triton chart. `SEED` is the root's outside value."""
 HIGH_DEGREE = 64
 """A cell with more terms than this has a whole tile to itself."""
+_SHORT_WALK = 4096
 _DAMAGED = "the hypergraph's schedule is damaged; build the Hypergraph again"
 
 
@@ -49,7 +50,7 @@ class Extent(NamedTuple):
     width: int
     """Cells of low degree in a level, or sixteen times those of high degree."""
     repeats: int
-    """1 if some derivation visits more nodes than there are, so that a walk may take ages."""
+    """1 if a derivation may be far larger than its forest, so that a walk could take ages."""
 
 
 def extent(plan: list[Tensor]) -> Extent:
@@ -151,7 +152,7 @@ def forest(schedule: Tensor) -> list[Tensor]:
     table[row[which], first_term[which] + offset, :3] = terms[in_order].int()
 
     width = _most(sizes[..., 0] + 16 * sizes[..., 1])
-    repeats = int((schedule[:, LARGEST] > nodes).any())
+    repeats = int((schedule[:, LARGEST] > nodes.clamp(min=_SHORT_WALK)).any())
     # No size is 0 or 1, on which torch.compile would specialise.
     shape = [size + 2 for size in Extent(edges, most, levels, width, repeats)]
     lengths = torch.stack([torch.full_like(nodes, edges), nodes], 1)

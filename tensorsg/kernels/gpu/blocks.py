@@ -11,6 +11,7 @@ Each stored block has a *slot*: its exponent, which is `EMPTY` if all its entrie
 exponent of the sum that it came from. Block 0 is all zeros, for lanes with nothing to read.
 """
 
+import triton
 import triton.language as tl
 
 from tensorsg.kernels.gpu.chart import HEADER, floats, report
@@ -34,6 +35,8 @@ _LOWEST = constant(-(2.0**20))
 """No block's exponent is lower, so that sums of exponents stay exact."""
 FAINT = constant(-(2.0**28))
 """Lower than the exponent of any product of blocks that are not empty."""
+_NARROWING = constant(60)
+_SHORTEST_DOT = constant(16 if triton.__version__.startswith("3.7.") else 8)
 SLOTS = constant(0)
 """The region of the slots. The blocks lie before it, from `HEADER` on."""
 
@@ -67,7 +70,8 @@ def no_sum(shape: tl.constexpr, shared: tl.constexpr, K: tl.constexpr):
 def rescaled(v, e, K: tl.constexpr, FLOOR: tl.constexpr = _FLOOR):
     """In SCALED mode, the value with the exponent e. In the others it is only settled."""
     if K.mode == SCALED:
-        scale = tl.exp2(v.e - e)
+        # A sum's entries are so large that its scale must not be flushed to zero.
+        scale = tl.exp2(v.e - e if FLOOR == _FLOOR else tl.maximum(v.e - e, -126.0))
         # Weights are never negative, so their bits are in order, and integers need no NaN test.
         floor = tl.minimum(v.x.to(tl.int32, bitcast=True), (FLOOR + 127) << 23)
         x = tl.fma(v.x, scale, floor.to(tl.float32, bitcast=True))
@@ -75,6 +79,17 @@ def rescaled(v, e, K: tl.constexpr, FLOOR: tl.constexpr = _FLOOR):
     else:
         v = settled(v, K)
     return v
+
+
+@helper
+def narrowed(sums, K: tl.constexpr):
+    """A sum as a factor of a further product, with the size and the floor of stored entries."""
+    if K.mode == SCALED:
+        x = tl.where(sums.x > 0, tl.maximum(sums.x * 2.0**-_NARROWING, 2.0**_FLOOR), 0.0)
+        sums = Value(x, sums.e + _NARROWING, sums.d * 2.0**-_NARROWING)
+    else:
+        sums = settled(sums, K)
+    return sums
 
 
 @helper
@@ -126,6 +141,8 @@ def _real_dot(sums, a, b, K: tl.constexpr):
         b = tl.permute(tl.reshape(b, (b.shape[0], 8, 32)), (1, 2, 0))
         sums += tl.sum(tl.dot(a, b, input_precision=K.precision), 0)
     elif a.shape[-2] >= 16 and b.shape[-2] >= 16:
+        if a.shape[-1] < _SHORTEST_DOT:
+            a, b = tl.interleave(a, tl.zeros_like(a)), tl.interleave(b, tl.zeros_like(b))
         sums = tl.dot(a, tl.trans(b), sums, input_precision=K.precision)
     else:
         sums += tl.sum(tl.expand_dims(tl.trans(a), -1) * tl.expand_dims(tl.trans(b), -2), -3)

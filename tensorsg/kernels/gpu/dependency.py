@@ -124,7 +124,10 @@ def _complete(item, gap, start, K: tl.constexpr):
         sums = choose(scored, chart.score(item, _own(item, h, K), scored, K), one((), K), K)
     else:
         first, degree, high = _children(item, h, v, K)
-        degree, terms = tl.where(live, degree, 0), zero((K.terms, K.rows), K)
+        degree, terms = (
+            tl.where(live, degree, 0),
+            zero((tl.constexpr(K.terms), tl.constexpr(K.rows)), K),
+        )
         for done in range(0, gap if K.sentences else tl.max(degree), K.terms):
             t = done + tl.arange(0, K.terms)[:, None]
             c = first + t
@@ -145,7 +148,7 @@ def _complete_out(item, gap, start, K: tl.constexpr):
     split, far = _look_up(item, _FIRST, back, K), _look_up(item, _FIRST, v, K)
     behind = tl.where(right, tl.where(h == WALL, 0, split), item.n + 1 - split)
     degree = tl.where(live, behind + tl.where(right, item.n + 1 - far, far), 0)
-    terms = zero((K.terms, K.rows), K)
+    terms = zero((tl.constexpr(K.terms), tl.constexpr(K.rows)), K)
     for done in range(0, item.n + 1 - gap if K.sentences else tl.max(degree), K.terms):
         t = done + tl.arange(0, K.terms)[:, None]
         head = t < behind
@@ -168,7 +171,7 @@ def _complete_out(item, gap, start, K: tl.constexpr):
 @helper
 def _along(item, REGION: tl.constexpr, h, c, first, degree, K: tl.constexpr):
     """The sum over `degree` nodes v from `first` on of the region's cell (h, v) times C[c, v]."""
-    terms = zero((K.terms, K.rows), K)
+    terms = zero((tl.constexpr(K.terms), tl.constexpr(K.rows)), K)
     for done in range(0, tl.max(degree), K.terms):
         t = done + tl.arange(0, K.terms)[:, None]
         own, other = _cell(item, REGION, h, first + t), _cell(item, COMPLETE, c, first + t)

@@ -27,6 +27,8 @@ _LONGEST_SCALED = 1000
 """In longer inputs, exponents could add up to more than float32 holds exactly."""
 _NARROW_OFFSETS = 2**30
 """An item with fewer cells is addressed with 32 bits."""
+_TUNED_LEVELS = 8
+"""A smaller chart would not show which configuration is fastest."""
 _chosen: dict[Any, Choice] = {}
 
 
@@ -149,7 +151,8 @@ class _Run:
 
         key = (self.device, default, tuple(stages), len(plan) == 1)
         with launches.on(self.device):
-            if key not in _chosen and len(program.choices) > 1 and launches.may_tune(self.device):
+            worthwhile = len(program.choices) > 1 and program.levels >= _TUNED_LEVELS and not again
+            if worthwhile and key not in _chosen and launches.may_tune(self.device):
                 # A step can be repeated once its chart is full. Time the middle level.
                 run(default)
                 levels = [step for step in plan if step[2]["INSIDE"]] or plan

@@ -18,8 +18,9 @@ from tensorsg.kernels.gpu.launches import constant, helper
 from tensorsg.kernels.gpu.semirings import NOTHING, SCALED
 
 ROOT, NO_NODE = constant(0), constant(-1)
-_VARYING = """sizes index extra index_row extra_row parts N M start1 start2 start3 start4 start5
-region0 region1 region2 region3 region4 region5 first last stride depth samples""".split()
+_VARYING = """scores tangents counts slopes sizes index extra index_row extra_row parts N M
+start1 start2 start3 start4 start5 region0 region1 region2 region3 region4 region5
+first last stride depth seeds samples""".split()
 
 
 @helper

@@ -118,7 +118,11 @@ def prepare(item, level, K: tl.constexpr):
         place, parent = r // K.symbols, r % K.symbols
         size, i, p, fits = _place(item, place, K)
         for other in range(K.moves * K.symbols):
-            k, child, sums = other // K.symbols, other % K.symbols, zero((K.lanes,), K)
+            k, child, sums = (
+                other // K.symbols,
+                other % K.symbols,
+                zero((tl.constexpr(K.lanes),), K),
+            )
             for tag in range(K.preterminals):
                 rule = score(item, _rule(item, k, parent, tag, child, K), fits, K)
                 term = times(rule, score(item, place * K.preterminals + tag, fits, K), K)
@@ -162,7 +166,7 @@ def _fill(item, level, a, i, p, symbol, OUTSIDE: tl.constexpr, K: tl.constexpr):
         if OUTSIDE:
             sums = times(sums, read(item, SEED, K), K)
     else:
-        sums = zero((1, K.lanes), K)
+        sums = zero((1, tl.constexpr(K.lanes)), K)
         for done in range(0, K.symbols * K.kinds, K.terms):
             e = done + tl.arange(0, K.terms)[:, None]
             if OUTSIDE:
@@ -218,7 +222,7 @@ def _whole(item, symbol, K: tl.constexpr):
 
 @helper
 def top(item, level, K: tl.constexpr):
-    sums = zero((K.lanes,), K)
+    sums = zero((tl.constexpr(K.lanes),), K)
     for start in range(0, K.symbols, K.lanes):
         sums = plus(sums, _whole(item, start + tl.arange(0, K.lanes), K), K)
     chart.conclude(item, total(sums, 0, K), 0.0, K)
@@ -262,7 +266,7 @@ def _arcs_outside(item, K: tl.constexpr):
             if K.moves == FINITE:
                 sums = _across(item, kind, x, y, x, y, parent, child, K)
             else:
-                sums = zero((K.terms, K.lanes), K)
+                sums = zero((tl.constexpr(K.terms), tl.constexpr(K.lanes)), K)
                 if K.mode == SCALED:  # a term times its arc is a probability
                     sums = Value(sums.x, -read_if(item, at, fits, K).e, sums.d)
                 for a in range(most_x + 1):
@@ -276,7 +280,7 @@ def _arcs_outside(item, K: tl.constexpr):
 def _count_terminals(item, K: tl.constexpr):
     places = (item.n + 1) * (item.M + 1) * K.sizes
     for start in range(item.task * K.lanes, places * K.preterminals, item.stride * K.lanes):
-        at, sums = start + tl.arange(0, K.lanes), zero((K.lanes,), K)
+        at, sums = start + tl.arange(0, K.lanes), zero((tl.constexpr(K.lanes),), K)
         size, i, p, fits = _place(item, at // K.preterminals, K)
         for rule in range(K.moves * K.symbols * K.symbols):
             k, parent, child = (
@@ -296,7 +300,7 @@ def _count_terminals(item, K: tl.constexpr):
 def _count_rules(item, K: tl.constexpr):
     for rule in range(item.task, K.moves * K.symbols * K.preterminals * K.symbols, item.stride):
         child, tag = rule % K.symbols, rule // K.symbols % K.preterminals
-        rest, sums = rule // (K.symbols * K.preterminals), zero((K.lanes,), K)
+        rest, sums = rule // (K.symbols * K.preterminals), zero((tl.constexpr(K.lanes),), K)
         for start in range(0, (item.n + 1) * (item.M + 1) * K.sizes, K.lanes):
             place = start + tl.arange(0, K.lanes)
             size, i, p, fits = _place(item, place, K)
@@ -315,7 +319,7 @@ def _count_ends(item, K: tl.constexpr):
     """The stops and the start symbols."""
     empties = 1 if K.moves == FINITE else (item.n + 1) * (item.m + 1)
     for symbol in range(item.task, K.symbols, item.stride):
-        sums = zero((K.lanes,), K)
+        sums = zero((tl.constexpr(K.lanes),), K)
         for start in range(0, empties, K.lanes):
             r = start + tl.arange(0, K.lanes)
             i, p = divided(r, item.m + 1)

@@ -74,6 +74,7 @@ def one(shape: tl.constexpr, K: tl.constexpr):
 
 @helper
 def zero(shape: tl.constexpr, K: tl.constexpr):
+    """Before Triton 3.8, a field of K in a shape must be wrapped in `tl.constexpr`."""
     v = from_log(tl.full(shape, K.none, K.exponent), K)
     return Value(v.x * 0, v.e, v.d * 0) if K.mode == SCALED else v
 

@@ -37,8 +37,6 @@ from tensorsg.kernels.gpu.semirings import (
     zero,
 )
 
-_NARROWING = constant(60.0)
-"""The bits by which a sum comes down to the size of a stored entry."""
 _LANES = constant(256)
 
 
@@ -113,7 +111,11 @@ def _pairs(item, cells, wanted, ROLE: tl.constexpr, inverted, rows, columns, K: 
         tl.where(wanted[:, :, None], sources * targets, 0),
         tl.arange(0, K.tile)[None, :, None],
     )
-    sums = blocks.no_sum((K.lanes, K.tile, K.tile), (K.lanes, 1, 1), K)
+    sums = blocks.no_sum(
+        (tl.constexpr(K.lanes), tl.constexpr(K.tile), tl.constexpr(K.tile)),
+        (tl.constexpr(K.lanes), 1, 1),
+        K,
+    )
     for done in range(0, tl.max(degree), K.splits):
         e = done + tl.arange(0, K.splits)[None, None, :]
         x, y = divided(e, targets)
@@ -142,7 +144,7 @@ def _pairs(item, cells, wanted, ROLE: tl.constexpr, inverted, rows, columns, K: 
         left = blocks.load(item, own * K.tile + row, size, K)
         right = blocks.load(item, beside * K.tile + row, size, K)
         sums = blocks.add_products(sums, left, right, size, tl.max(size, 2, keep_dims=True), K)
-    sums = blocks.rescaled(sums, sums.e + _NARROWING, K)
+    sums = blocks.narrowed(sums, K)
     flat: tl.constexpr = (K.lanes, K.tile * K.tile)
     e = tl.reshape(sums.e, (K.lanes, 1) if K.mode == SCALED else flat)
     return Value(tl.reshape(sums.x, flat), e, tl.reshape(sums.d, flat))
@@ -182,7 +184,9 @@ def _fill(item, a, c, first, tile, OUTSIDE: tl.constexpr, K: tl.constexpr):
     at = layout.terminal(item, i, p, a, c, K) + which
     fits = live & (which < K.symbols) & (a <= K.src_phrase) & (c <= K.tgt_phrase)
     leaf = score(item, at, fits, K)
-    sums = blocks.no_sum((K.lanes, K.tile), (K.lanes, 1), K)
+    sums = blocks.no_sum(
+        (tl.constexpr(K.lanes), tl.constexpr(K.tile)), (tl.constexpr(K.lanes), 1), K
+    )
     slot = _slot(item, OUTSIDE, i, j, p, q, tile, K)
     if OUTSIDE:
         if a + c == item.n + item.m:

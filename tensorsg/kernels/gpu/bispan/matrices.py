@@ -43,7 +43,7 @@ def _no_sum(K: tl.constexpr):
     if K.lanes == 1:
         sums = blocks.no_sum((SIDE, SIDE), (), K)
     else:
-        sums = blocks.no_sum((K.lanes, SIDE, SIDE), (K.lanes, 1, 1), K)
+        sums = blocks.no_sum((tl.constexpr(K.lanes), SIDE, SIDE), (tl.constexpr(K.lanes), 1, 1), K)
     return sums
 
 
