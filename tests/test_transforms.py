@@ -122,6 +122,18 @@ def test_vmap_over_lengths_and_graphs():
         vmap(sentences)(x, lengths, backend="torch")
 
 
+def test_what_cannot_be_mapped_says_so():
+    x = torch.randn(2, 1, 3, 3)
+    with pytest.raises(NotImplementedError, match="derivations on backend"):
+        vmap(lambda y: sg.ITGAlignment(y, backend="torch").argmax())(x)
+    with pytest.raises(NotImplementedError, match="Python lists"):
+        vmap(lambda y: sg.ITGAlignment(y).argmax_trees())(x)
+    with pytest.raises(NotImplementedError, match="vectorize"):
+        torch.autograd.functional.hessian(
+            lambda y: sg.ITGAlignment(y).log_partition(), x[0], vectorize=True
+        )
+
+
 @pytest.mark.parametrize("semiring", [Log, Max])
 def test_ops_under_every_transform(semiring):
     add = torch.logsumexp if semiring is Log else torch.amax

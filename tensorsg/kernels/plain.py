@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tensorsg.kernels.problem import Problem, value_dtype
-from tensorsg.kernels.transforms import peek
+from tensorsg.kernels.transforms import peek, uncompiled
 from tensorsg.semirings import Expectation, Log, Max, Semiring
 
 
@@ -29,17 +29,13 @@ class Graph:
     """A problem's hypergraph. Values live in one vector of slots: one, scores, nodes, zero."""
 
     def __init__(self, problem: Problem) -> None:
-        from tensorsg.kernels.cpu.unfold import Unfolded, unfold
+        from tensorsg.kernels.cpu.unfold import unfold
 
-        def read(*index: Tensor) -> Unfolded:
-            if len(index[0]) != problem.batch:
-                raise NotImplementedError(
-                    "with backend='torch' or your own semiring, vmap cannot map over lengths, "
-                    "masks or graphs; put those items in one batch instead"
-                )
-            return unfold(problem._replace(index=index))
-
-        factors, degrees, levels, roots = peek(read, *problem.index)
+        factors, degrees, levels, roots = peek(
+            lambda *index: unfold(problem._replace(index=index)),
+            *problem.index,
+            refusal="lengths, masks or graphs with backend='torch' or your own semiring",
+        )
         self.problem, self.device = problem, problem.scores[0].device
         self.first_node, self.nodes = 1 + sum(x.numel() for x in problem.scores), len(degrees)
         self.roots = torch.from_numpy(roots + self.first_node).to(self.device)
@@ -94,6 +90,7 @@ class Graph:
         ]
 
 
+@uncompiled
 def evaluate(problem: Problem, semiring: Semiring) -> Tensor:
     """The inside value under any semiring, whose elements are lifted from the scores' own dtype."""
     graph = Graph(problem)
@@ -106,12 +103,14 @@ def evaluate(problem: Problem, semiring: Semiring) -> Tensor:
     return semiring.lower(graph.inside(semiring, leaves)[graph.roots])
 
 
+@uncompiled
 def total(problem: Problem, semiring: Semiring) -> Tensor:
     """Log Z or the best score, in `value_dtype`."""
     graph = Graph(problem)
     return graph.inside(semiring, graph.potentials())[graph.roots]
 
 
+@uncompiled
 def expectation(problem: Problem, tangents: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     graph = Graph(problem)
     leaves = Expectation.pair(graph.potentials(), graph.flat(tangents))
@@ -119,6 +118,7 @@ def expectation(problem: Problem, tangents: Sequence[Tensor]) -> tuple[Tensor, T
     return value, slope
 
 
+@uncompiled
 def marginals(problem: Problem) -> tuple[Tensor, list[Tensor]]:
     graph = Graph(problem)
     values = graph.inside(Log(), graph.potentials())
@@ -130,6 +130,7 @@ def marginals(problem: Problem) -> tuple[Tensor, list[Tensor]]:
     return value, graph.unflatten(mass, value)
 
 
+@uncompiled
 def max_marginals(problem: Problem) -> list[Tensor]:
     graph = Graph(problem)
     values = graph.inside(Max(), graph.potentials().detach())
@@ -141,15 +142,17 @@ def max_marginals(problem: Problem) -> list[Tensor]:
     return graph.unflatten(best, value)
 
 
+@uncompiled
 def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]:
     """The total, and the counts `[S, B, ...]` of a sample for each row of seeds, or of the best."""
     graph = Graph(problem)
     values = graph.inside(Max() if seeds is None else Log(), graph.potentials().detach())
     value = values[graph.roots]
+    given, refusal = graph.roots[:0] if seeds is None else seeds, "derivations on backend='torch'"
+    generator = torch.Generator(graph.device)
+    generator.manual_seed(peek(lambda x, _: int(x.sum()), given, value, refusal=refusal))
     visits = graph.roots.new_zeros(1 if seeds is None else len(seeds), len(values))
     visits[:, graph.roots] = (value > -math.inf).long()
-    generator = torch.Generator(graph.device)
-    generator.manual_seed(0 if seeds is None else int(seeds.sum()))
     for (slots, factors), regrets in graph.downward(values):
         sample, node = visits[:, slots].nonzero(as_tuple=True)
         times = visits[sample, slots[node]]

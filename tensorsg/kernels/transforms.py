@@ -1,13 +1,17 @@
 """Tells what PyTorch is doing to a tensor, and reads tensors under `torch.func`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
+P = ParamSpec("P")
 T = TypeVar("T")
 _PLAIN = (Tensor, torch.nn.Parameter)
 
@@ -48,9 +52,33 @@ def fold(tensors: Sequence[Tensor], dims: Sequence[int | None], size: int) -> li
     return [x.expand(size, *x.shape) if dim is None else x.movedim(dim, 0) for x, dim in pairs]
 
 
+def unobserved(function: Callable[[], T], device: torch.device) -> T:
+    """Call it on a thread of its own, to which no mode, tracer or transform of this one applies."""
+    stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
+
+    def call() -> T:
+        with nullcontext() if stream is None else torch.cuda.stream(stream):
+            return function()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(call).result()
+
+
+def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
+    """As `torch.compiler.disable`, which would load Dynamo at once."""
+
+    @wraps(function)
+    def call(*args: P.args, **keywords: P.kwargs) -> T:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(function)(*args, **keywords)
+        return function(*args, **keywords)
+
+    return call
+
+
 class _Peek(torch.autograd.Function):
     @staticmethod
-    def forward(read: Callable[..., None], *tensors: Tensor) -> tuple[()]:
+    def forward(read: Callable[..., None], refusal: str, *tensors: Tensor) -> tuple[()]:
         read(*tensors)
         return ()
 
@@ -59,16 +87,20 @@ class _Peek(torch.autograd.Function):
         """There is no output to differentiate."""
 
     @staticmethod
-    def vmap(info: Any, dims: Any, read: Callable[..., None], *tensors: Tensor) -> tuple[Any, Any]:
-        folded = fold(tensors, dims[1:], info.batch_size)
-        return _Peek.apply(read, *(x.flatten(0, 1) for x in folded)), ()
+    def vmap(info: Any, dims: Any, read: Any, refusal: str, *tensors: Tensor) -> tuple[Any, Any]:
+        if refusal:
+            raise NotImplementedError(f"vmap cannot map over {refusal}; use one batch instead")
+        folded = fold(tensors, dims[2:], info.batch_size)
+        return _Peek.apply(read, refusal, *(x.flatten(0, 1) for x in folded)), ()
 
 
-def peek(read: Callable[..., T], *tensors: Tensor) -> T:
+@uncompiled
+def peek(read: Callable[..., T], *tensors: Tensor, refusal: str = "") -> T:
     """`read(*tensors)` outside every transform, where it may use NumPy or branch on values.
 
-    The tensors have no derivative. Under `vmap`, they come as the batches of all calls end to end.
+    Under `vmap` the tensors come as the batches of all calls end to end. If that will not do,
+    `refusal` names what cannot be mapped over.
     """
     found = []
-    _Peek.apply(lambda *plain: found.append(read(*plain)), *tensors)
+    _Peek.apply(lambda *plain: found.append(read(*plain)), refusal, *(x.detach() for x in tensors))
     return found[0]

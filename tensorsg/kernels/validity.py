@@ -130,7 +130,7 @@ def _bispan_tree(verdict: Verdict, counts: Sequence[Tensor], index: Sequence[Ten
     verdict.cover((source.sum(2) + pairs.sum(2))[..., None], src_lengths)
     verdict.cover((target.sum(1) + pairs.sum(1))[..., None], tgt_lengths)
     verdict.equal(empty.sum((1, 2)), src_lengths + tgt_lengths == 0)
-    leaves = sum(x.sum((1, 2)) for x in (empty, source, target, pairs))
+    leaves = torch.stack([x.sum((1, 2)) for x in (empty, source, target, pairs)]).sum(0)
     verdict.equal(flat.sum(1) + 1, 2 * leaves)
     root = (src_lengths.clamp(0, n) * (m + 1) ** 2 + tgt_lengths.clamp(0, m))[:, None]
     verdict.equal(flat.gather(1, root), torch.ones_like(root))

@@ -4,25 +4,25 @@ import importlib
 import importlib.util
 import sys
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, Literal, get_args
 
 import torch
 
+from tensorsg.kernels.transforms import unobserved
+
 Backend = Literal["auto", "triton", "cpu", "torch"]
+_NAMES = get_args(Backend)
 _HAS_TRITON = "triton" in sys.modules or importlib.util.find_spec("triton") is not None
 _SERVED_BY_CPU = ("cpu", "mps")
 """MPS has no Triton and no float64, so its tensors go to the CPU kernels and back."""
 
 
 @cache
-def _triton_works(number: int | None) -> bool:
+def _triton_works(number: int) -> bool:
     device = torch.device("cuda", number)
     try:
-        # On a thread of its own, which no tracer or transform of the caller's can see.
-        with ThreadPoolExecutor(1) as thread:
-            thread.submit(lambda: load("triton", device).probe(device)).result()
+        unobserved(lambda: load("triton", device).probe(device), torch.device("cpu"))
     except Exception as error:
         warnings.warn(
             f"Triton cannot run on {device} ({type(error).__name__}: {error}), so tensorsg uses "
@@ -42,8 +42,8 @@ def triton_works(number: int | None) -> bool:
 
 def choose(backend: str, device: torch.device) -> str:
     """Resolve "auto", and refuse a back end that cannot serve the device."""
-    if backend not in get_args(Backend):
-        raise ValueError(f"backend must be one of {get_args(Backend)}, got {backend!r}")
+    if backend not in _NAMES:
+        raise ValueError(f"backend must be one of {_NAMES}, got {backend!r}")
     if backend == "auto" and device.type == "cuda":
         if torch.compiler.is_dynamo_compiling():
             from tensorsg.ops import traced
@@ -69,6 +69,11 @@ def load(backend: str, device: torch.device, module: str = "driver") -> Any:
                 f"backend='triton' on {device.type} tensors needs Triton's interpreter: "
                 "set TRITON_INTERPRET=1 before starting Python"
             )
+    return _module(backend, module)
+
+
+@cache
+def _module(backend: str, module: str) -> Any:
     return importlib.import_module(
         f"tensorsg.kernels.{'gpu' if backend == 'triton' else 'cpu'}.{module}"
     )

@@ -126,13 +126,25 @@ def _library_backward(ctx: Any, grads: Grads) -> tuple[Any, ...]:
     return tuple(x if k in call.places or x == [] else None for k, x in enumerate(found))
 
 
+def _run(function: Function, args: list[Any]) -> list[Tensor]:
+    try:
+        return function(*args)
+    except RuntimeError as error:
+        if "doesn't have storage" not in str(error):
+            raise
+        raise NotImplementedError(
+            "this derivative does not work with `vectorize=True` or `is_grads_batched=True`; "
+            "use `torch.func.jacfwd`, `hessian` or `vmap` instead"
+        ) from error
+
+
 class _Apply(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> tuple[Tensor, ...]:
         call, tensors = inputs[0], inputs[1:]
         operator, args = call.operator, call.arguments(tensors)
         if not is_watched(tensors):
-            return tuple(operator.function(*args))
+            return tuple(_run(operator.function, args))
         outputs = operator.op(*args)
         return tuple(map(_separate, outputs) if torch.compiler.is_compiling() else outputs)
 

@@ -5,8 +5,8 @@ the kernels serve up to the second derivative of log Z, and the plain back end f
 A `head` is an operator's first five arguments.
 """
 
+import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tensorsg.kernels import plain
 from tensorsg.kernels.problem import Problem, value_dtype
-from tensorsg.kernels.transforms import is_transformed, is_watched
+from tensorsg.kernels.transforms import is_transformed, is_watched, may_have_derivative, unobserved
 from tensorsg.ops import backends
 from tensorsg.ops.definition import Grads, operator
 from tensorsg.ops.operators import expectation, inside, inside_outside
@@ -31,10 +31,10 @@ def dot(counts: Sequence[Tensor], values: Grads) -> Tensor:
     total = counts[0].new_zeros((), dtype=value_dtype(counts[0].device))
     for x, y in zip(counts, values, strict=True):
         if y is not None:
-            finite = y.isfinite()
-            weights = torch.where(finite, x, x.detach())
+            finite = y.abs() < math.inf
+            weights = torch.where(finite, x, x.detach()) if may_have_derivative([x]) else x
             used = torch.where((x != 0) | finite, y, 0).to(total.dtype)
-            total = total + (weights * used).flatten(1 - y.dim()).sum(-1)
+            total = total + (weights.to(total.dtype) * used).flatten(1 - y.dim()).sum(-1)
     return total
 
 
@@ -47,9 +47,8 @@ def _scaled(grad: Tensor | None, counts: Sequence[Tensor]) -> Grads:
 
 def _times(factor: Tensor, x: Tensor) -> Tensor:
     """For a large result, page faults cost more than the product; `filled` has fewer."""
-    if torch.is_grad_enabled() or is_watched([factor, x]) or not x.is_cpu or x.nbytes < 2**25:
-        return factor * x
-    if is_transformed(factor) or is_transformed(x):
+    free = not (torch.is_grad_enabled() or is_watched([factor, x]))
+    if not (free and x.is_cpu and x.nbytes >= 2**25) or any(map(is_transformed, (factor, x))):
         return factor * x
     return torch.mul(factor, x, out=backends.load("cpu", x.device).filled([x], 0.0)[0])
 
@@ -64,7 +63,7 @@ def _dense(grads: Grads, like: Sequence[Tensor]) -> list[Tensor]:
     return [torch.zeros_like(x) if g is None else g for g, x in zip(grads, like, strict=True)]
 
 
-def _hessian_times(head: list[Any], grads: Grads) -> Grads:
+def _hessian_times(head: list[Any], grads: Grads) -> list[Any]:
     if all(g is None for g in grads):
         return [None] * len(head[_SCORES])
     return expectation(*head, _dense(grads, head[_SCORES]), True)[-len(grads) :]
@@ -82,16 +81,16 @@ def _higher_order(
     """The derivative of the marginals along each of several directions, which lie end to end."""
     k = len(scores)
 
-    def along(count: int, at: list[Tensor]) -> Tensor:
-        """The derivative of log Z along the first `count // k` directions."""
-        if count == k:
-            return plain.expectation(Problem(name, at, index, options), directions[:k])[1].sum()
-        slopes = torch.func.grad(partial(along, count - k))(at)
-        return dot(slopes, directions[count - k : count]).sum()
+    def differentiate() -> list[Tensor]:
+        at, along = [x.detach().requires_grad_() for x in scores], [x.detach() for x in directions]
+        total = plain.expectation(Problem(name, at, index, options), along[:k])[1]
+        for start in range(k, len(along), k):
+            slopes = torch.autograd.grad(total.sum(), at, create_graph=True)
+            total = dot(slopes, along[start : start + k])
+        found = torch.autograd.grad(total.sum(), at)
+        return [x.clone(memory_format=torch.contiguous_format) for x in found]
 
-    # Autograd is off within an operator, but `torch.func` is not.
-    found = torch.func.grad(partial(along, len(directions)))(scores)
-    return [x.clone(memory_format=torch.contiguous_format) for x in found]
+    return unobserved(differentiate, scores[0].device)  # autograd is off within an operator
 
 
 def _also_along(head: list[Any], directions: list[Tensor], grads: Grads) -> Grads:

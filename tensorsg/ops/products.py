@@ -83,7 +83,7 @@ def _spaced(found: Grads, wanted: list[bool]) -> list[Any]:
     return [next(rest) if want else None for want in wanted]
 
 
-def _replaced(weights: Grads, place: int, weight: Tensor) -> list[Tensor | None]:
+def _replaced(weights: Grads, place: int, weight: Tensor) -> list[Any]:
     return [weight if k == place else x for k, x in enumerate(weights)]
 
 

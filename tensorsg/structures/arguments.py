@@ -10,6 +10,9 @@ from tensorsg.kernels.problem import check_lengths
 from tensorsg.kernels.transforms import is_transformed, may_have_derivative
 from tensorsg.structures import parts
 
+LISTS = "methods that return Python lists"
+"""What `vmap` cannot map over."""
+
 globals().update(parts.TYPES)  # where pickles look for them
 
 

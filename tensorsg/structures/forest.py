@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from tensorsg.kernels.hypergraph import LARGEST
 from tensorsg.kernels.problem import value_dtype
+from tensorsg.kernels.transforms import peek
 from tensorsg.ops import backends, inference, validity
 from tensorsg.ops.backends import Backend
-from tensorsg.structures.arguments import check_k, repeated, send, shaped
+from tensorsg.structures.arguments import LISTS, check_k, repeated, send, shaped
 from tensorsg.structures.base import Structure
 from tensorsg.structures.hypergraph import Hypergraph
 from tensorsg.structures.parts import FOREST, Parts
@@ -87,7 +89,9 @@ class Forest(Structure):
         from tensorsg.kernels.cpu.hypergraph import kbest
 
         check_k(k)
-        values, lists = kbest.topk_edges(self.scores[0], self._schedule, k)
+        values, lists = peek(
+            partial(kbest.topk_edges, k=k), self.scores[0], self._schedule, refusal=LISTS
+        )
         return values.to(self.scores[0].dtype).to(self.scores[0].device), lists
 
     def to_edges(self, structure: Any) -> list[Any]:
@@ -106,7 +110,7 @@ class Forest(Structure):
             )
         if counts.dim() > 2:
             return [self.to_edges(x) for x in counts]
-        return derivations.edge_lists(counts, self._schedule)
+        return peek(derivations.edge_lists, counts, self._schedule, refusal=LISTS)
 
     def to_brackets(
         self, structure: Any, labels: Sequence[Sequence[str]] | None = None

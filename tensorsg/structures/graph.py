@@ -36,8 +36,13 @@ class Graph(ABC):
     def _plan(*layout: Tensor) -> list[Tensor]:
         """What the Triton back end reads besides. Making it waits for the graph's device."""
 
-    def __len__(self) -> int:
+    @property
+    def _size(self) -> int:
+        """As `len`, which would fix the batch size of an exported program."""
         return self._tensors()[0].shape[0]
+
+    def __len__(self) -> int:
+        return self._size
 
     @property
     def device(self) -> torch.device:
@@ -45,12 +50,12 @@ class Graph(ABC):
 
     def _widened(self, batch: int) -> Self:
         """The graph of each item of a batch: itself, or its one item for all, with no copy."""
-        return self if len(self) == batch else self._map(lambda x: widen(x, batch))
+        return self if self._size == batch else self._map(lambda x: widen(x, batch))
 
     def _batch_for(self, scores: Any, axes: int) -> int:
         """The batch size that these scores must have."""
-        shared = len(self) == 1 and isinstance(scores, Tensor) and scores.dim() == axes
-        return scores.shape[0] if shared else len(self)
+        shared = self._size == 1 and isinstance(scores, Tensor) and scores.dim() == axes
+        return scores.shape[0] if shared else self._size
 
     def _index(self, backend: str, like: Tensor) -> list[Tensor]:
         """The index for such scores. Back ends other than Triton read it wherever it is."""
@@ -61,12 +66,12 @@ class Graph(ABC):
             with torch.inference_mode(False):  # what is kept must serve in training too
                 self._prepare()
                 index = self._planned = [send(x, like.device) for x in self._planned or index]
-        return index if len(self) == like.shape[0] else [widen(x, like.shape[0]) for x in index]
+        return index if self._size == like.shape[0] else [widen(x, like.shape[0]) for x in index]
 
     def _prepare(self) -> None:
         if self._planned is None:
             plan = peek(self._plan, *self._layout())
-            fits = len(plan[0]) == len(self)  # not under a `vmap` over graphs
+            fits = len(plan[0]) == self._size  # not under a `vmap` over graphs
             self._planned = [*self._layout(), *(plan if fits else ())]
 
     def _prepare_to_move(self) -> None:

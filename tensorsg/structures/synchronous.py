@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorsg.kernels.transforms import peek
 from tensorsg.ops import backends
 from tensorsg.ops.masks import softly
-from tensorsg.structures.arguments import as_lengths, send, shaped, words_left
+from tensorsg.structures.arguments import LISTS, as_lengths, send, shaped, words_left
 from tensorsg.structures.base import Structure
 from tensorsg.structures.trees import Tree
 
@@ -32,6 +33,8 @@ class Synchronous(Structure):
         index: Sequence[Tensor] = (),
         options: Sequence[int] = (),
     ) -> None:
+        if torch.jit.is_tracing():  # it would take the sizes below for tensors
+            raise NotImplementedError("torch.jit.trace cannot record this; use torch.export")
         like = next(x for x in scores.values() if x is not None)
         backend = backends.choose(backend, like.device)
         self.src_lengths = as_lengths("src_lengths", lengths[0], size[0], like, backend)
@@ -66,13 +69,17 @@ class Synchronous(Structure):
     def _trees(self, seeds: Tensor | None) -> list[Tree | None]:
         from tensorsg.kernels.cpu import driver
 
-        with torch.no_grad():
-            problem = self._problem().to("cpu")
-            longest = 6 * sum(self._options[-2:]) + 4
-            seeds = None if seeds is None else seeds.cpu()
-            value, walks = softly(
-                "cpu", problem, lambda x: [*driver.walks(x, seeds, longest)], restore=False
-            )
+        problem, longest = self._problem(), 6 * sum(self._options[-2:]) + 4
+        count = len(problem.scores)
+
+        def walk(*tensors: Tensor) -> list[Any]:
+            *rest, drawn = (x.cpu() for x in tensors)
+            given = problem._replace(scores=rest[:count], index=rest[count:])
+            chosen = None if seeds is None else drawn
+            return softly("cpu", given, lambda x: [*driver.walks(x, chosen, longest)], False)
+
+        last = self.src_lengths if seeds is None else seeds
+        value, walks = peek(walk, *problem.scores, *problem.index, last, refusal=LISTS)
         items = zip(
             value.tolist(), walks, self.src_lengths.tolist(), self.tgt_lengths.tolist(), strict=True
         )
