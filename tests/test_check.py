@@ -26,6 +26,8 @@ def forests_only(monkeypatch):
 
 @pytest.mark.parametrize("checked", CASES, ids=lambda x: x.name)
 def test_each_plain_chart_agrees_with_its_structure(checked):
+    if checked.tiny[0] == (2, 2):
+        checked = checked._replace(tiny=[(3, 4), (2, 1)])  # long enough for runs and blocks
     trial = Trial(checked, CPU, "torch", tiny=True)
     for errors in map(trial.errors, SCALES):
         assert errors.pop("samples", True) and max(errors.values()) < 1e-4

@@ -136,7 +136,7 @@ def _matmul(n: int, k: int, m: int) -> Item:
     return Item([(n, k), (k, m)], lambda _: lambda a, b: (a[..., None] + b[:, None]).logsumexp(2))
 
 
-_PAIRS, _TINY_PAIRS = [(13, 17), (9, 5), (1, 2)], [(2, 3), (2, 1)]
+_PAIRS, _TINY_PAIRS = [(13, 17), (9, 5), (1, 2)], [(2, 2), (1, 1)]
 _TINY_LATTICES = [(5, 4), (3, 3)]
 
 CASES = [

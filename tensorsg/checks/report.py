@@ -2,6 +2,7 @@
 
 import os
 import platform
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata
@@ -62,7 +63,9 @@ class _Table:
     def attempt(self, name: str) -> Iterator[None]:
         """An exception is a finding too, and the other structures still run."""
         try:
-            yield
+            with warnings.catch_warnings():  # Triton's interpreter computes masked lanes too
+                warnings.filterwarnings("ignore", category=RuntimeWarning, module="triton")
+                yield
         except Exception as error:
             self.failures.append(f"{name}: {type(error).__name__}: {error}")
 
