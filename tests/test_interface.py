@@ -9,7 +9,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import tensorsg as sg
-from tensorsg.ops import inference, operators
+from tensorsg.ops import inference
 from tests.cases import all_cases
 from tests.oracle import NOTHING, close, flat, oracles
 
@@ -85,25 +85,6 @@ def test_rsample_is_a_derivation_with_a_gradient(case, method):
     assert grad.isfinite().all() and grad.any()
     if method == "exact":
         close(grad, oracle.covariance(direction))
-
-
-def test_operators_pass_opcheck(case):
-    items = case.small[0:3:2]
-    name, scores, index, options = case.build(case.random(items, fill=None), items)._problem()
-    fixed = (name, [x.clone() for x in scores], index, options)
-    free = (name, [x.clone().requires_grad_() for x in scores], index, options)
-    tangents = [torch.randn_like(x) for x in scores]
-    for operator, args in [
-        (operators.inside, ("cpu", *free, False)),
-        (operators.inside_outside, ("cpu", *free, True)),
-        (operators.inside_outside, ("cpu", *free, False)),
-        (operators.expectation, ("cpu", *free, tangents, False)),
-        (operators.expectation, ("cpu", *free, [], False)),
-        (operators.max_marginals, ("cpu", *fixed)),
-        (operators.sample, ("cpu", *fixed, torch.randint(99, (2, 3)))),
-        (operators.topk, (*fixed, 2)),
-    ]:
-        assert set(torch.library.opcheck(operator.op, args).values()) == {"SUCCESS"}
 
 
 def test_compiles_once_for_all_lengths(case):

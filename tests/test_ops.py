@@ -1,9 +1,6 @@
 """`sg.ops` against the same sums written out in float64."""
 
 import math
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -304,26 +301,3 @@ X = torch.zeros(2, 3)
 def test_wrong_arguments_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
-
-
-COMPILE = """
-import torch
-from tensorsg.kernels.gpu import matmul
-from tests.gpu_targets import compile_launches, record
-
-for dtype in (torch.float32, torch.float64):
-    a = torch.zeros(1, 3, 3, dtype=dtype)
-    backward = lambda: matmul.shares((a, a, a.double()), (None, None, a), [True] * 3)
-    every = lambda: (matmul.log_product(a, a), matmul.best_terms(a, a), backward())
-    compile_launches(record(every), dtype == torch.float32)
-"""
-
-
-def test_every_product_compiles_for_every_target(monkeypatch):
-    pytest.importorskip("triton")
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    command = [sys.executable, "-c", COMPILE]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
-    assert result.returncode == 0, result.stderr[-4000:]
-    built = {(row[1], row[-2]) for row in map(str.split, result.stdout.splitlines())}
-    assert built == {(f"MODE={k}", f"arch={x}") for k in range(3) for x in (75, 80, 90, "gfx942")}

@@ -8,7 +8,7 @@ from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
 
 import tensorsg as sg
-from tensorsg.ops import definition
+from tensorsg.ops import definition, operators
 from tensorsg.semirings import Log, Max
 from tests.cases.dependency import Dependencies, as_lattice
 from tests.every_structure import CASES, each_structure, ignored, unflat
@@ -227,6 +227,19 @@ def test_export_saves_and_loads(case):
     torch.export.save(torch.export.export(module, (case.random(items),)), file)
     file.seek(0)
     check_program(torch.export.load(file).module(), module, tracked(case, items))
+
+
+def test_the_other_branches_of_the_operators_pass_opcheck():
+    case = Dependencies(False)
+    items = case.small[0:3:2]
+    name, scores, index, options = case.build(case.random(items, fill=None), items)._problem()
+    head = "cpu", name, [x.clone().requires_grad_() for x in scores], index, options
+    for operator, *rest in [
+        (operators.inside, False),
+        (operators.inside_outside, True),
+        (operators.expectation, [], False),
+    ]:
+        assert set(torch.library.opcheck(operator.op, (*head, *rest)).values()) == {"SUCCESS"}
 
 
 def test_every_operator_passes_opcheck_and_stays_out_of_cuda_graphs(monkeypatch):
