@@ -67,7 +67,7 @@ def induction(tmp_path_factory):
 
 
 def started(command):
-    return re.findall(r"(fstg\S*): started", run(command, env={"TENSORSG_QUIET": None}).stderr)
+    return re.findall(r"(fstg\S*): started", run(command).stderr)
 
 
 def test_from_text_to_links_and_translations():

@@ -178,7 +178,7 @@ def test_a_log_gets_a_few_plain_lines(monkeypatch, capsys, total, most):
     assert lines[-1].startswith("work: 100% (1000/1000)" if total else "work: 1000 ")
 
 
-@pytest.mark.parametrize("quiet", ["", "1"])
+@pytest.mark.parametrize("quiet", ["", "1", "all"])
 def test_a_terminal_gets_a_bar_unless_quiet(monkeypatch, quiet):
     monkeypatch.setenv("TENSORSG_QUIET", quiet)
     monkeypatch.setattr(sys, "stderr", terminal := io.StringIO())
@@ -187,7 +187,10 @@ def test_a_terminal_gets_a_bar_unless_quiet(monkeypatch, quiet):
     with counting("work", 3, True) as advance:
         advance(3)
     shown = terminal.getvalue()
-    assert shown == "" if quiet else shown.startswith("started\n\rwork") and "100%|" in shown
+    if quiet:
+        assert shown == ("" if quiet == "all" else "started\n")
+    else:
+        assert shown.startswith("started\n\rwork") and "100%|" in shown
 
 
 def test_a_mac_trains_on_its_cpu(monkeypatch, capsys):

@@ -265,7 +265,7 @@ def test_train_and_translate(source):
 def test_a_second_tuning_that_ends_below_the_baseline_is_dropped():
     settings = QUICK.replace("fine_tuning: {rounds: 1", "fine_tuning: {rounds: 0")
     Path("config.yaml").write_text(settings + "fine_weights: {LanguageModel: -9}")
-    assert "did not help" in run(f"train qpdg {TRAIN} {DEV}", env={"TENSORSG_QUIET": None}).stderr
+    assert "did not help" in run(f"train qpdg {TRAIN} {DEV}").stderr
     system = qpdg.Translator.load("model")
     assert {name: x for name, x in system.weights.items() if name not in NAMES} == (
         system.coarse_weights

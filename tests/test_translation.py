@@ -35,7 +35,6 @@ def write_corpus(name, size, seed):
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("TENSORSG_QUIET")
     write_corpus("train", 80, 0)
     write_corpus("dev", 12, 1)
     write_corpus("test", 20, 2)

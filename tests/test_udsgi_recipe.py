@@ -112,9 +112,7 @@ def test_a_lightning_checkpoint_resumes(alone, tmp_path):
     assert_same(state(module), alone)
 
 
-def test_the_recipe_resumes_exactly(tmp_path, capsys, monkeypatch):
-    monkeypatch.delenv("TENSORSG_QUIET")
-
+def test_the_recipe_resumes_exactly(tmp_path, capsys):
     def induce(name, epochs):
         config = udsgi.Config(training=udsgi.TrainingConfig(epochs, batch_size=4, cache_size=60))
         return induction_stage(Stages(tmp_path / name), toy(12)[2], config, Hardware("cpu"))

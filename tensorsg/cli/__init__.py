@@ -21,7 +21,7 @@ _QUIET = "TENSORSG_QUIET"
 @contextmanager
 def _quiet() -> Iterator[None]:
     """By the environment, which the processes that training starts inherit."""
-    earlier, os.environ[_QUIET] = os.environ.get(_QUIET), "1"
+    earlier, os.environ[_QUIET] = os.environ.get(_QUIET), "all"
     try:
         yield
     finally:

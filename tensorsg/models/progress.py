@@ -16,13 +16,12 @@ else:
     _Bar = tqdm
 
 
-def _is_silent() -> bool:
-    return bool(os.environ.get("TENSORSG_QUIET")) or not is_main_process()
-
-
 def say(message: str) -> None:
-    """Tell the user of progress, once however many processes there are."""
-    if not _is_silent():
+    """Tell the user of progress, once however many processes there are.
+
+    Programs read these messages, so only TENSORSG_QUIET=all hides them.
+    """
+    if os.environ.get("TENSORSG_QUIET") != "all" and is_main_process():
         print(message, file=sys.stderr, flush=True)
 
 
@@ -49,7 +48,7 @@ class _Lines(_Bar):
 def progress_bar(description: str, total: float | None, unit: str = "batch") -> "tqdm[Any]":
     """A bar, unless TENSORSG_QUIET or TQDM_DISABLE is set."""
     options: dict[str, Any] = {"desc": description, "total": total, "unit": unit}
-    if _is_silent():
+    if os.environ.get("TENSORSG_QUIET") or not is_main_process():
         options["disable"] = True
     if sys.stderr.isatty():
         return tqdm(file=sys.stderr, **options)

@@ -169,7 +169,8 @@ def oracle_translations(
         own, n = [x[k] for x in targets], len(copies[k])
         i, j = node_spans(chart, source_words(parser, chart))
         slots, allowed = _reference_ngrams(own)
-        lengths = -(-min(map(len, own)) * (j - i) // n)
+        shortest = min(filter(None, map(len, own)), default=0)  # an empty reference is missing
+        lengths = -(-shortest * (j - i) // n)
         shape, longest = (len(i), pop_limit), min(n * widest, 4 * max(n, *map(len, own)))
         if math.prod(shape) * longest > _MOST_WORDS:
             raise InputError(f"line {k + 1} is too long for an oracle pop_limit of {pop_limit}")
