@@ -232,6 +232,10 @@ def test_the_oracle_finds_what_the_grammar_can_reach():
     other = text("q q q q", "q q q q", "q q q q q q", "q", "A B C")
     found = udsgi.oracle_translations(Parser(small_grammar()), source, [references, other])
     assert found == ["C of Z Z", "B A C new", "A and then C", "", "A B C"]
+    found = udsgi.oracle_translations(
+        Parser(small_grammar()), source, [references, text(*[""] * 5)]
+    )
+    assert found[:3] == ["C of Z Z", "B A C new", "A and then C"]
 
 
 def test_statistics():
