@@ -1,6 +1,7 @@
 """How many items the Triton kernels do twice. It needs a GPU, or TRITON_INTERPRET=1 and patience.
 
-With `--data` it also aligns 50 pairs of XL-WA on Triton, and compares the links with the CPU's.
+With `--data` it also aligns 50 pairs of XL-WA on Triton, trains on the shortest ten, and compares
+the links with the CPU's.
 """
 
 import os
@@ -15,7 +16,7 @@ import tensorsg as sg
 from benchmarks.harness import Bench
 from tensorsg.models.hardware import Hardware
 
-PAIRS = 50
+PAIRS, TRAINED = 50, 10
 
 
 def gaussian(bench: Bench, deviation: float, items: int) -> None:
@@ -45,20 +46,22 @@ def aligner(bench: Bench) -> None:
         flags.extend(run.flags[:, 0].tolist() if k == 0 else [])
         return results(run, k)
 
-    def compare(name: str, on_cpu: sg.Aligner, on_triton: Callable[[], sg.Aligner]) -> None:
+    def compare(name: str, few: list, on_cpu: sg.Aligner, on_triton: Callable) -> None:
         flags.clear()
         with mock.patch.object(driver._Run, "total", note):
             found = on_triton().align(few)
         bench.report(f"the aligner, {name}", sum(flags), f"of {len(flags)} pieces")
         same = sum(x == y for x, y in zip(found, on_cpu.align(few), strict=True))
-        bench.report("pairs with the CPU's links", same, f"of {PAIRS}")
+        bench.report("pairs with the CPU's links", same, f"of {len(few)}")
 
-    few, on = pairs[:PAIRS], {"hardware": Hardware(bench.device.type), "backend": "triton"}
-    whole, small = (sg.Aligner.train(x, hardware=Hardware("cpu")) for x in (pairs, few))
+    on = {"hardware": Hardware(bench.device.type), "backend": "triton"}
+    few = pairs[:PAIRS]
+    short = sorted(few, key=lambda pair: len(pair[0]) * len(pair[1]))[:TRAINED]
+    whole, small = (sg.Aligner.train(x, hardware=Hardware("cpu")) for x in (pairs, short))
     with tempfile.TemporaryDirectory() as folder:
         whole.save(folder)
-        compare("with a model of the whole corpus", whole, lambda: sg.Aligner.load(folder, **on))
-    compare("training on these pairs too", small, lambda: sg.Aligner.train(few, **on))
+        compare("with a model of the corpus", few, whole, lambda: sg.Aligner.load(folder, **on))
+    compare("in training too", short, small, lambda: sg.Aligner.train(short, **on))
 
 
 def run(bench: Bench) -> None:
