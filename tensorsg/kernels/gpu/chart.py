@@ -44,7 +44,7 @@ class Item(NamedTuple):
     slopes: Any
     chart: Any
     duals: Any
-    index: Any  # type: ignore[assignment]
+    index: Any
     extra: Any
     """This and `index` are the recurrence's own."""
     totals: Any

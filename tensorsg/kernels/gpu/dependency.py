@@ -12,6 +12,7 @@ needs neither.
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import triton.language as tl
 
@@ -279,7 +280,8 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
     shapes = ((16, 4, 1), (32, 4, 2), (32, 8, 4))
 
     def program(arithmetic: Arithmetic) -> Program:
-        fixed = asdict(arithmetic) | {"multiroot": bool(problem.options[0]), "sentences": sentences}
+        fixed: dict[str, Any] = asdict(arithmetic)
+        fixed |= {"multiroot": bool(problem.options[0]), "sentences": sentences}
         choices = [
             Choice(Constants(**fixed, rows=stretched(r, 2 * rows), terms=stretched(t, rows, 64)), w)
             for r, t, w in shapes

@@ -9,6 +9,7 @@ terms (the other symbol, k, the terminal's size), so that what varies down is th
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import torch
 import triton
@@ -392,7 +393,8 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
     spread = cells * kinds * symbols > _FEW_TERMS * (n + m + 1)
 
     def program(arithmetic: Arithmetic) -> Program:
-        fixed = asdict(arithmetic) | {"moves": moves, "symbols": symbols}
+        fixed: dict[str, Any] = asdict(arithmetic)
+        fixed |= {"moves": moves, "symbols": symbols}
         fixed |= {"preterminals": preterminals, "sources": sources, "targets": targets}
         light = arithmetic.mode == SCALED and not arithmetic.dual
         terms = min(triton.next_power_of_2(kinds), 16 if light else 4)

@@ -7,6 +7,7 @@ grammar's they are over symbols (`grammar`).
 
 from collections.abc import Callable
 from dataclasses import asdict
+from typing import Any
 
 import torch
 import triton
@@ -111,7 +112,8 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
         tables += [3 * count, 2 * count * area, 3 * (max(n, m) + 1) ** 2] if aligning else []
 
     def program(arithmetic: Arithmetic) -> Program:
-        fixed = asdict(arithmetic) | {"flavour": shape.flavour, "symbols": symbols, "tile": tile}
+        fixed: dict[str, Any] = asdict(arithmetic)
+        fixed |= {"flavour": shape.flavour, "symbols": symbols, "tile": tile}
         fixed |= {"src_phrase": shape.src_phrase, "tgt_phrase": shape.tgt_phrase}
         fixed |= {
             name: bool(getattr(shape, name)) for name in ("has_rules", "has_spans", "has_mask")
