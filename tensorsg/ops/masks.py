@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tensorsg.kernels.problem import Problem
+from tensorsg.kernels.problem import Problem, require_memory
 from tensorsg.kernels.transforms import has_values, peek
 
 _LIMITS = {"cpu": 2.0**42, "torch": 2.0**31, "triton": 2.0**31}
@@ -25,6 +25,8 @@ _SLACK = 16
 _ORDINARY = 2.0**24
 """No score is scaled to less than this."""
 _ROUNDING = 2.0**-36
+_COPIES = 5
+"""Of the scores, that scaling them holds at once."""
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
@@ -64,6 +66,9 @@ def softly(
     """
     limit = _LIMITS[backend]
     if backend == "triton":  # it cannot wait to see whether there is any need
+        size = _COPIES * sum(x.nbytes for x in problem.scores)
+        if not (problem.scores[0].is_cuda and torch.cuda.is_current_stream_capturing()):
+            require_memory(size, problem.scores[0].device, "working on the scores")
         scores = _joined(problem.scores)
         soft = _softened(scores, limit, None)
         total, *rest = run(problem._replace(scores=_split(soft, problem.scores)))

@@ -1,4 +1,10 @@
-"""Distributions over derivations. Importing this registers all that an exported program names."""
+"""Distributions over derivations. Imported after torch, it registers what exported programs name.
 
-from tensorsg import ops  # noqa: F401
-from tensorsg.structures import arguments  # noqa: F401
+Before torch it loads nothing, since the fast aligner uses `trees` and needs no torch.
+"""
+
+import sys
+
+if "torch" in sys.modules:
+    from tensorsg import ops  # noqa: F401
+    from tensorsg.structures import arguments  # noqa: F401
