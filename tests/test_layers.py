@@ -5,7 +5,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tensorsg"
 LAYERS = """
-jit semirings kernels ops structures data checks plot grammar decoding models cli __main__
+arrays jit semirings kernels ops structures data checks plot grammar decoding models cli __main__
 """.split()
 
 

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.data.text import InputError
 from tensorsg.jit import helper, inline, kernel
-
-Array = NDArray[Any]
 
 _MOST_CLASSES = 2000
 

@@ -6,11 +6,11 @@ from array import array
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Vocabulary
 from tensorsg.data.fields import real, relative
 from tensorsg.data.text import PathLike, excerpt, line_error, open_output, read_lines, tokens, warn
 from tensorsg.decoding.language_model import BEGIN, END, MARKERS, UNKNOWN, LanguageModel, Ngrams
-from tensorsg.grammar.trie import Array
 
 _LN_10 = math.log(10)
 _NEVER = -100.0  # KenLM's log10 probability for a missing <unk>; it also stands for -inf

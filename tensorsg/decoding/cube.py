@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.decoding.heap import NONE, pop, push
 from tensorsg.decoding.ngrams import (
     Table,
@@ -19,7 +20,7 @@ from tensorsg.decoding.ngrams import (
 )
 from tensorsg.grammar.chart import ABSENT
 from tensorsg.grammar.parser import COPY
-from tensorsg.grammar.trie import ROOT, Array
+from tensorsg.grammar.trie import ROOT
 from tensorsg.jit import helper, inline, kernel
 
 _STATE = [("left", np.int32), ("right", np.int32), ("whole", np.bool_)]

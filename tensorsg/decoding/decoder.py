@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.data.text import InputError
@@ -15,7 +16,7 @@ from tensorsg.decoding.language_model import END, LanguageModel
 from tensorsg.decoding.ngrams import score_words
 from tensorsg.grammar.chart import MATCH
 from tensorsg.grammar.parser import COPY, Parser, renumber, weight_vector
-from tensorsg.grammar.trie import Array, Strings
+from tensorsg.grammar.trie import Strings
 
 _MAX_EDGES = 2**25
 

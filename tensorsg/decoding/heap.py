@@ -1,6 +1,6 @@
 """A skew heap, best first, threaded through records that have `score`, `lower` and `upper`."""
 
-from tensorsg.grammar.trie import Array
+from tensorsg.arrays import Array
 from tensorsg.jit import inline
 
 NONE = -1

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.decoding.cube import Rules, Search, Sentence
 from tensorsg.decoding.heap import NONE, pop, push
 from tensorsg.grammar.chart import ABSENT
 from tensorsg.grammar.parser import COPY
-from tensorsg.grammar.trie import Array
 from tensorsg.jit import helper, kernel
 
 FULL = -1

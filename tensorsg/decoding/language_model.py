@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Vocabulary
 from tensorsg.data.text import InputError, tokens
 from tensorsg.decoding.ngrams import NGRAM, Table, score_words
 from tensorsg.grammar.entities import escape
-from tensorsg.grammar.trie import ROOT, Array, Strings, Trie
+from tensorsg.grammar.trie import ROOT, Strings, Trie
 
 MARKERS = ("<unk>", "<s>", "</s>")
 UNKNOWN, BEGIN, END = range(3)

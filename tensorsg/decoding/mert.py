@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.decoding.pool import Pool, bleu_of
-from tensorsg.grammar.trie import Array
 from tensorsg.jit import helper, kernel
 
 _MIN_GAIN = 0.01  # in BLEU, over a round of directions

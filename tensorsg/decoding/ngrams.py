@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorsg.grammar.trie import ROOT, Array, child, widen
+from tensorsg.arrays import Array, widen
+from tensorsg.grammar.trie import ROOT, child
 from tensorsg.jit import inline, kernel
 
 NGRAM = np.dtype(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Text, Vocabulary
 from tensorsg.data.text import InputError
@@ -18,7 +19,7 @@ from tensorsg.grammar.entities import unescape
 from tensorsg.grammar.parser import renumber, weight_vector
 from tensorsg.grammar.phrase_table import REORDERING, find, substrings
 from tensorsg.grammar.rules import Grammar
-from tensorsg.grammar.trie import Array, Strings, Trie
+from tensorsg.grammar.trie import Strings, Trie
 
 _ADDED = ("PhrasePenalty", "WordPenalty", "PassThrough", "LanguageModel", "Distortion")
 _MOST_POPS = 100_000

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.decoding.candidates import Candidates
-from tensorsg.grammar.trie import Array, Strings, Trie
+from tensorsg.grammar.trie import Strings, Trie
 from tensorsg.structures.forest import Forest
 from tensorsg.structures.hypergraph import Hypergraph
 from tensorsg.structures.lattice import Lattice

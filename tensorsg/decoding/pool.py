@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text, offsets_of
 from tensorsg.data.text import InputError
 from tensorsg.decoding.candidates import Candidates
 from tensorsg.grammar.parser import renumber
-from tensorsg.grammar.trie import Array, Strings
+from tensorsg.grammar.trie import Strings
 from tensorsg.jit import helper, kernel
 
 ORDER = 4

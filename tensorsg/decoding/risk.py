@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorsg.arrays import Array
 from tensorsg.decoding.pool import MATCHED, REFERENCE_LENGTH, TOTAL, Pool
-from tensorsg.grammar.trie import Array
 
 _TEMPERATURES = (0.03, 0.01, 0.003)
 _BREVITY_SHARPNESS = 200.0

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.arguments import Sentences, as_text, in_order
 from tensorsg.data.corpus import Text
 from tensorsg.data.metrics import bleu
@@ -14,7 +15,6 @@ from tensorsg.decoding.candidates import Candidates
 from tensorsg.decoding.mert import mert
 from tensorsg.decoding.pool import Pool
 from tensorsg.grammar.parser import weight_vector
-from tensorsg.grammar.trie import Array
 
 Decode = Callable[[Mapping[str, float], int], Candidates]
 """Takes weights and k, and translates the development set."""

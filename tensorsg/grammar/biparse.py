@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array, widen
 from tensorsg.grammar.chart import ABSENT
 from tensorsg.grammar.parser import COPY
-from tensorsg.grammar.trie import Array, widen
 from tensorsg.jit import helper, inline, kernel
 
 HEAD, FIRST, SECOND, RULE = range(4)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensorsg.grammar.trie import ROOT, Array, child
+from tensorsg.arrays import Array
+from tensorsg.grammar.trie import ROOT, child
 from tensorsg.jit import helper, kernel
 
 ABSENT = -1

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext, offsets_of
 from tensorsg.data.links import Links
 from tensorsg.data.text import InputError
 from tensorsg.grammar.phrases import lexical_weights, linked_sides, phrase_pairs
 from tensorsg.grammar.rules import MAX_ARITY, Grammar
-from tensorsg.grammar.trie import Array, Strings, Trie
+from tensorsg.grammar.trie import Strings, Trie
 from tensorsg.jit import helper, kernel
 
 _PHRASES_AT_ONCE = 20_000

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorsg.arrays import Array
 from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Bitext, Text, Vocabulary
 from tensorsg.grammar.biparse import (
@@ -23,7 +24,7 @@ from tensorsg.grammar.biparse import (
 )
 from tensorsg.grammar.chart import ABSENT
 from tensorsg.grammar.parser import Parser, renumber, signatures
-from tensorsg.grammar.trie import Array, Strings
+from tensorsg.grammar.trie import Strings
 from tensorsg.structures.forest import Forest
 from tensorsg.structures.hypergraph import Hypergraph
 

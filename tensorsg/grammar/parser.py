@@ -8,11 +8,12 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 from numpy.typing import NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.data.text import InputError
 from tensorsg.grammar.chart import ABSENT, MATCH, Index, Scratch, fill_chart
 from tensorsg.grammar.rules import MAX_ARITY, Grammar
-from tensorsg.grammar.trie import Array, Strings, Trie
+from tensorsg.grammar.trie import Strings, Trie
 
 COPY = ~MAX_ARITY
 """On the target side of a pass-through rule: the source word that it covers."""

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext, Text, offsets_of
 from tensorsg.data.links import Links
 from tensorsg.data.text import InputError
 from tensorsg.grammar.extraction import ExtractionConfig, extract_grammar
 from tensorsg.grammar.phrases import phrase_pairs
 from tensorsg.grammar.rules import Grammar
-from tensorsg.grammar.trie import ROOT, Array, Strings, Trie, child
+from tensorsg.grammar.trie import ROOT, Strings, Trie, child
 from tensorsg.jit import kernel
 
 SCORES = ("FgivenE", "LexFgivenE", "EgivenF", "LexEgivenF")

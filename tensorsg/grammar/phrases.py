@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.links import Links, check_links
 from tensorsg.data.text import InputError
-from tensorsg.grammar.trie import Array
 from tensorsg.jit import helper, kernel
 
 PHRASE = np.dtype(

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Vocabulary
-from tensorsg.grammar.trie import Array, Strings, Trie, integers
+from tensorsg.grammar.trie import Strings, Trie, integers
 
 MAX_ARITY = 2
 _MAX_FEATURES = 1000

@@ -3,18 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import offsets_of, select_runs
 from tensorsg.jit import inline, kernel
-
-Array = NDArray[Any]
-
-widen: Any = np.int64
-"""Gives compiled code one integer type, where `int` would keep an int32."""
 
 ROOT = 0
 """The node of the empty string. It is nobody's child, so it also stands for "not found"."""

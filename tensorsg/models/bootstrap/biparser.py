@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from tensorsg.arrays import Array
 from tensorsg.data.batching import Indices
 from tensorsg.data.corpus import Bitext, Text, Vocabulary, offsets_of
 from tensorsg.data.errors import warn
@@ -17,7 +18,7 @@ from tensorsg.data.links import Links
 from tensorsg.data.saved import load_model, model_kind, save_model, unpacking
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.grammar.parser import renumber
-from tensorsg.grammar.trie import Array, Strings
+from tensorsg.grammar.trie import Strings
 from tensorsg.models.bootstrap.biterminals import Batch, Biterminals, tally
 from tensorsg.models.bootstrap.grammar import Counts, TransductionGrammar, terminal_scores
 from tensorsg.models.hardware import counting

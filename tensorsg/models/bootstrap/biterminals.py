@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext, Text, offsets_of
-from tensorsg.grammar.trie import ROOT, Array, Strings, Trie, child
+from tensorsg.grammar.trie import ROOT, Strings, Trie, child
 from tensorsg.jit import helper, kernel
 
 _NOWHERE = -1

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorsg.arrays import Array
 from tensorsg.data.batching import Indices
 from tensorsg.data.corpus import Bitext
-from tensorsg.grammar.trie import Array
 from tensorsg.models.bootstrap.biterminals import Biterminals, Occurrences, tally
 from tensorsg.models.bootstrap.em import Biparsing
 from tensorsg.models.bootstrap.grammar import TransductionGrammar, terminal_scores

@@ -11,9 +11,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from tensorsg.arrays import Array
 from tensorsg.data.batching import Indices
 from tensorsg.data.corpus import Bitext
-from tensorsg.grammar.trie import Array
 from tensorsg.kernels.problem import value_dtype
 from tensorsg.models.bootstrap.biterminals import Batch, Occurrences
 from tensorsg.models.bootstrap.grammar import Counts, TransductionGrammar, terminal_scores

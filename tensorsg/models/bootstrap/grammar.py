@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorsg.arrays import Array
 from tensorsg.data.batching import Indices, bispan_cells, length_batches
 from tensorsg.data.corpus import Bitext
-from tensorsg.grammar.trie import Array
 from tensorsg.models.bootstrap.biterminals import Biterminals, Occurrences
 from tensorsg.structures.fstg import FSTG
 from tensorsg.structures.grammar import Grammar

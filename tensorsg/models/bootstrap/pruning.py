@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import select_runs
-from tensorsg.grammar.trie import Array
 from tensorsg.kernels import bispan
 from tensorsg.models.bootstrap.biterminals import Occurrences
 from tensorsg.models.bootstrap.grammar import Counts, TransductionGrammar, terminal_scores

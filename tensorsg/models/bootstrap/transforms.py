@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.text import InputError
-from tensorsg.grammar.trie import Array
 from tensorsg.models.bootstrap.biterminals import Biterminals, tally
 from tensorsg.models.bootstrap.grammar import TransductionGrammar
 

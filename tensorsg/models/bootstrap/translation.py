@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.text import InputError
 from tensorsg.grammar.rules import Grammar
-from tensorsg.grammar.trie import Array, Strings, Trie
+from tensorsg.grammar.trie import Strings, Trie
 from tensorsg.models.bootstrap.biparser import ONCE, Biparser
 from tensorsg.models.bootstrap.grammar import TransductionGrammar
 from tensorsg.models.bootstrap.transforms import coarsened, without_empty_rules

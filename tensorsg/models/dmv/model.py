@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from tensorsg.arrays import Array
 from tensorsg.data.classes import WordClasses
 from tensorsg.data.conllu import ROOT, Treebank, tags_of
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.data.saved import load_model, save_model, unpacking
 from tensorsg.data.text import InputError, PathLike
-from tensorsg.grammar.trie import Array
 from tensorsg.models.dmv.chart import Parameters, best_heads
 
 _KIND, _VERSION = "dmv", 1

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.classes import induce_classes
 from tensorsg.data.conllu import ROOT, heads_of, tags_of, write_conllu
 from tensorsg.data.corpus import Text, offsets_of
 from tensorsg.data.text import InputError, PathLike
-from tensorsg.grammar.trie import Array
 from tensorsg.models.dmv.model import DMV, LONGEST, is_punctuation
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import TrainingData

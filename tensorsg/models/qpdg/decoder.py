@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from tensorsg.arrays import Array
 from tensorsg.data.conllu import heads_of
 from tensorsg.data.corpus import Text
 from tensorsg.data.text import InputError
@@ -15,7 +16,7 @@ from tensorsg.decoding.candidates import Candidates
 from tensorsg.decoding.phrase_decoder import PhraseDecoder
 from tensorsg.decoding.phrase_lattice import PhraseLattice, as_candidates
 from tensorsg.grammar.parser import weight_vector
-from tensorsg.grammar.trie import Array, Strings
+from tensorsg.grammar.trie import Strings
 from tensorsg.models.dmv.model import DMV
 from tensorsg.models.qpdg.dependencies import Dependencies
 from tensorsg.models.qpdg.features import GROUPS, NAMES, ArcFeatures

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.classes import WordClasses
 from tensorsg.data.corpus import Bitext, Text, Vocabulary
 from tensorsg.data.links import Links
 from tensorsg.grammar.parser import renumber
 from tensorsg.grammar.phrase_table import PhraseConfig, find, substrings
 from tensorsg.grammar.phrases import phrase_pairs
-from tensorsg.grammar.trie import ROOT, Array, Strings, Trie, integers
+from tensorsg.grammar.trie import ROOT, Strings, Trie, integers
 from tensorsg.jit import helper, kernel
 
 LEFT, RIGHT = range(2)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.decoding.phrase_lattice import PhraseLattice
-from tensorsg.grammar.trie import Array, Strings, Trie
+from tensorsg.grammar.trie import Strings, Trie
 from tensorsg.jit import helper, kernel
 from tensorsg.models.qpdg.dependencies import LEFT, RIGHT, Dependencies
 

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array, widen
 from tensorsg.data.corpus import offsets_of
 from tensorsg.decoding.heap import NONE, pop, push
 from tensorsg.decoding.phrase_lattice import PhraseLattice
-from tensorsg.grammar.trie import Array, Strings, widen
+from tensorsg.grammar.trie import Strings
 from tensorsg.jit import helper, inline, kernel
 from tensorsg.kernels.cpu import algebras, driver
 from tensorsg.kernels.cpu.dependency import RECURRENCE

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 
+from tensorsg.arrays import Array
 from tensorsg.data.errors import warn
 from tensorsg.models.hardware import Hardware
 from tensorsg.models.sccm.chain import SEEDS, Chain
 from tensorsg.models.sccm.sampler import log_phi_of, offer
-from tensorsg.models.sccm.strings import Array
 from tensorsg.models.training import batch_loader, gather_from_ranks, make_trainer
 from tensorsg.structures.bispan_tree import BispanTree
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.links import Links
 from tensorsg.data.text import InputError
@@ -15,7 +16,6 @@ from tensorsg.models.sccm.readout import links_of
 from tensorsg.models.sccm.restaurants import Hyperparameters, Pruned, state_of
 from tensorsg.models.sccm.sampler import sweep
 from tensorsg.models.sccm.seeds import Seeds
-from tensorsg.models.sccm.strings import Array
 from tensorsg.models.stages import Stages, digest, say
 
 SEEDS = 2**32

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.jit import helper, inline, kernel
 from tensorsg.models.sccm.spans import LONGEST, links_in, sum_links
-from tensorsg.models.sccm.strings import Array, cell
+from tensorsg.models.sccm.strings import cell
 
 STRAIGHT, INVERTED = 0, 1
 _DECAY = np.append(np.exp(-np.arange(48.0)), 0)  # a term further below the largest is rounded away

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.models.sccm.restaurants import Counts
-from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, WIDTHS, Array
+from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, WIDTHS
 
 
 def check_arrays(arrays: Mapping[str, Array], vocabularies: list[int]) -> None:

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.jit import kernel
 from tensorsg.models.sccm.census import Histogram
 from tensorsg.models.sccm.restaurants import Hyperparameters, Pruned, State
-from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, Array
+from tensorsg.models.sccm.strings import CONSTITUENT, KINDS
 
 SHAPE, RATE = 10.0, 0.1
 """Of the Gamma prior on theta and tau. That on d is Beta(1, 1)."""

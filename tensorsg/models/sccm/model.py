@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.classes import WordClasses
 from tensorsg.data.corpus import Bitext, offsets_of, respelled
 from tensorsg.data.errors import warn
@@ -35,7 +36,7 @@ from tensorsg.models.sccm.restaurants import Counts, Hyperparameters, Seating, S
 from tensorsg.models.sccm.sampler import log_phi_of_new
 from tensorsg.models.sccm.seeds import Seeds
 from tensorsg.models.sccm.spans import LONGEST, Collection, Sizes, collect
-from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, Array, Side, Strings, find, joined
+from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, Side, Strings, find, joined
 from tensorsg.models.sccm.tags import Tagger, digests, split_tags
 from tensorsg.models.stages import Saved
 

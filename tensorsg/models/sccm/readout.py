@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import offsets_of
 from tensorsg.data.links import Links
 from tensorsg.data.symmetrization import symmetrize
 from tensorsg.models.sccm.chart import Chart, sample
 from tensorsg.models.sccm.seeds import Seeds, word_keys
 from tensorsg.models.sccm.spans import Spans
-from tensorsg.models.sccm.strings import Array
 from tensorsg.structures.trees import Tree
 
 

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.jit import helper, kernel
 from tensorsg.models.sccm.chart import Chart, draw, inside
 from tensorsg.models.sccm.restaurants import (
@@ -20,7 +21,6 @@ from tensorsg.models.sccm.restaurants import (
     log_predictive,
     sit,
 )
-from tensorsg.models.sccm.strings import Array
 
 
 @helper

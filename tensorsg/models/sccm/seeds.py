@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.links import Links
 from tensorsg.data.symmetrization import symmetrize
 from tensorsg.jit import helper, kernel
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.sccm.spans import LONGEST
-from tensorsg.models.sccm.strings import Array
 
 
 class Seeds(NamedTuple):

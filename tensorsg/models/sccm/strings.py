@@ -1,14 +1,12 @@
 """What a span holds and what surrounds it, on one side. A bispan's are those of its two sides."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import offsets_of
 from tensorsg.jit import helper, inline, kernel
-
-Array = NDArray[Any]
 
 LEFT, RIGHT = 2, 1
 """The widths of a sequence's boundaries, as in the paper's figure 2."""

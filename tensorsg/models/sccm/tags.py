@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.classes import WordClasses, induce_classes
 from tensorsg.data.conllu import Treebank, tags_of
 from tensorsg.data.corpus import Text, Vocabulary
-from tensorsg.models.sccm.strings import Array, Side
+from tensorsg.models.sccm.strings import Side
 
 
 def split_tags(text: Text) -> Text:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.text import InputError
-from tensorsg.grammar.trie import Array
 from tensorsg.models.udsgi.cubes import EDGE, Chart, Limits, biparse
 from tensorsg.models.udsgi.features import boundary_scores
 from tensorsg.models.udsgi.lexicon import Lexicon, cell_keys

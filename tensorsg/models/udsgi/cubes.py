@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array, widen
 from tensorsg.decoding.heap import NONE, pop, push
-from tensorsg.grammar.trie import Array, widen
 from tensorsg.jit import helper, inline, kernel
 from tensorsg.models.udsgi.points import (
     ITEM,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text
 from tensorsg.grammar.chart import ABSENT
-from tensorsg.grammar.trie import Array
 from tensorsg.jit import kernel
 from tensorsg.models.udsgi.rules import is_linked
 from tensorsg.models.udsgi.weights import (

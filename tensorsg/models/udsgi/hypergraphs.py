@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext, offsets_of, select_runs
 from tensorsg.grammar.chart import ABSENT
 from tensorsg.grammar.forests import RuleForests
 from tensorsg.grammar.parser import Parser, ParserConfig
-from tensorsg.grammar.trie import Array
 from tensorsg.models.udsgi.biparser import Biparse
 from tensorsg.models.udsgi.features import Edges, node_spans
 from tensorsg.models.udsgi.points import LONGEST

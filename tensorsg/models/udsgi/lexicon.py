@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.links import Links, check_links
-from tensorsg.grammar.trie import Array
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.udsgi.weights import NULL, WORD_PAIR, SparseVector, pair_keys, words_of
 

@@ -11,9 +11,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.text import InputError
-from tensorsg.grammar.trie import Array
 from tensorsg.models.stages import Saved
 from tensorsg.models.training import batch_loader, gather_from_ranks, sum_over_ranks
 from tensorsg.models.udsgi import weights as keys_of

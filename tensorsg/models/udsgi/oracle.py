@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text, Vocabulary
 from tensorsg.data.text import InputError
 from tensorsg.decoding.heap import NONE, pop, push
 from tensorsg.decoding.pool import ORDER
 from tensorsg.grammar.chart import ABSENT
 from tensorsg.grammar.parser import COPY, Parser, renumber
-from tensorsg.grammar.trie import ROOT, Array, Strings, Trie, child
+from tensorsg.grammar.trie import ROOT, Strings, Trie, child
 from tensorsg.jit import helper, kernel
 from tensorsg.models.udsgi.features import node_spans
 from tensorsg.models.udsgi.translation import source_words

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
+from tensorsg.arrays import Array
 from tensorsg.data.table import Table, slot_of
 from tensorsg.decoding.heap import NONE
-from tensorsg.grammar.trie import Array
 from tensorsg.jit import helper, inline
 from tensorsg.models.udsgi.rules import MAX_SOURCE, MAX_TARGET
 from tensorsg.models.udsgi.weights import IDENTITY, RULE, TEMPLATE_SHIFT

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext, offsets_of
 from tensorsg.data.table import Table, slot_of
 from tensorsg.grammar.rules import Grammar
-from tensorsg.grammar.trie import Array, Strings
+from tensorsg.grammar.trie import Strings
 from tensorsg.jit import helper, kernel
 from tensorsg.models.udsgi.weights import with_room
 

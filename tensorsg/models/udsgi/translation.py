@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tensorsg.arrays import Array
 from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Bitext, Text, offsets_of
 from tensorsg.data.saved import load_model, save_model, unpacking
@@ -18,7 +19,7 @@ from tensorsg.decoding.translator import LONGEST
 from tensorsg.grammar.chart import ABSENT, MATCH
 from tensorsg.grammar.parser import Parser, renumber
 from tensorsg.grammar.rules import Grammar
-from tensorsg.grammar.trie import Array, Strings
+from tensorsg.grammar.trie import Strings
 from tensorsg.models.udsgi.features import boundary_scores, node_spans, rule_features
 from tensorsg.models.udsgi.rules import SEVERAL, as_grammar, is_abstract_singleton
 from tensorsg.models.udsgi.weights import BE, PS, TEMPLATE_SHIFT, WORD_PAIR, SparseVector

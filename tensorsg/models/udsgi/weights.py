@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from tensorsg.arrays import Array
 from tensorsg.data.table import Table, slot_of
-from tensorsg.grammar.trie import Array
 from tensorsg.jit import inline, kernel
 
 DENSE, RULE, WORD_PAIR, BE, PS, FIRST_USER_TEMPLATE = range(1, 7)
