@@ -6,12 +6,14 @@ import signal
 
 import numpy as np
 import pytest
+import torch
 
 from recipes.neural_itg.train import generate
 from tensorsg.data.batching import ShardedBatches, bispan_cells, length_batches, shard
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.text import InputError
 from tensorsg.models.training import Hardware, is_main_process, make_trainer
+from tensorsg.models.workers import built_ahead
 from tests import two_processes
 from tests.commands import python
 
@@ -43,6 +45,21 @@ def test_each_epoch_has_its_own_repeatable_order():
     sampler.set_epoch(1)
     second = np.concatenate(list(sampler))
     assert (first == again).all() and (first != second).any() and sorted(second) == [*range(20)]
+
+
+def numbered(k):
+    if k < 0:
+        raise InputError("a negative number")
+    return torch.tensor([k, os.getpid()])
+
+
+def test_workers_keep_the_order_the_random_state_and_an_errors_message():
+    before = torch.get_rng_state()
+    numbers, processes = torch.stack([*built_ahead(numbered, range(7), 2)]).T.tolist()
+    assert numbers == [*range(7)] and len(set(processes) - {os.getpid()}) == 2
+    assert torch.equal(torch.get_rng_state(), before)
+    with pytest.raises(InputError, match=r"^a negative number$"):
+        list(built_ahead(numbered, [0, -1], 1))
 
 
 def test_absent_hardware_is_a_user_error():

@@ -78,6 +78,13 @@ class _OneOrTwoFiles(click.Command):
 @click.option("--one-based", is_flag=True, help="--links counts words from 1, not from 0.")
 @click.option("--schedule", metavar="NAME", help="The steps of bootstrap, such as fstg_c_c_s2_itg.")
 @click.option("-o", "--output", required=True, metavar="DIR", help="Where to save the model.")
+@click.option(
+    "--workers",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Processes that build forests ahead for each device. Default: 0 on the CPU, and for a "
+    "GPU the spare cores, up to 8.",
+)
 @options.encoding
 @options.hardware
 def command(
@@ -90,6 +97,7 @@ def command(
     one_based: bool,
     schedule: str | None,
     output: str,
+    workers: int | None,
     encoding: str | None,
     hardware: Any,
 ) -> None:
@@ -125,7 +133,7 @@ def command(
     if schedule is not None:
         settings = replace(settings, schedule=schedule)
     with options.naming(training, "sentence"):  # in CoNLL-U it is not a line
-        module.train(data, settings, output, hardware)
+        module.train(data, settings, output, replace(hardware, workers=workers))
 
 
 def _development(

@@ -1,5 +1,6 @@
 """Where a run takes place. Kept apart from `training`, since Lightning takes seconds to import."""
 
+import os
 import sys
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -19,11 +20,13 @@ class Hardware:
     """Where to train, in the terms of Lightning's `Trainer`.
 
     Unlike Lightning's, "auto" is never Apple's MPS, which has no float64 and no kernels of ours.
+    `workers` is how many DataLoader workers build forests for each device; see `worker_count`.
     """
 
     accelerator: str = "auto"
     devices: int | str | list[int] = 1
     num_nodes: int = 1
+    workers: int | None = None
 
     def claim(self) -> Self:
         """Declare that this process runs here, which settles `is_main_process()`.
@@ -38,6 +41,13 @@ class Hardware:
     def processes(self) -> int:
         """On all machines together."""
         return len(self._indices()) * self.num_nodes
+
+    def worker_count(self) -> int:
+        """By default none on the CPU, and for a GPU its share of the cores less one, up to 8."""
+        if self.workers is not None or self.kind() != "cuda":
+            return self.workers or 0
+        usable = os.sched_getaffinity(0) if sys.platform == "linux" else range(os.cpu_count() or 1)
+        return min(max(len(usable) // len(self._indices()) - 1, 0), 8)
 
     def device(self) -> "torch.device":
         """The device of this process.

@@ -1,0 +1,46 @@
+"""Building forests and lattices in DataLoader workers, while the device works on earlier ones."""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch.utils.data import DataLoader
+
+from tensorsg.data.errors import InputError
+
+Item = TypeVar("Item")
+Built = TypeVar("Built")
+
+
+class _Pickled:
+    """Results travel as bytes: a shared tensor holds a file open, and /dev/shm may be tiny."""
+
+    def __init__(self, build: Callable[[Any], Any]) -> None:
+        self._build = build
+
+    def __getitem__(self, item: Any) -> bytes:
+        try:
+            return pickle.dumps(self._build(item))
+        except InputError as error:  # the DataLoader would bury its message in a traceback
+            return pickle.dumps(error)
+
+
+def built_ahead(
+    build: Callable[[Item], Built], items: Sequence[Item], workers: int = 0
+) -> Iterator[Built]:
+    """`map(build, items)`, in this many other processes, each at most two items ahead.
+
+    They see `build` as it is when the first result is asked for, and what they change in it is
+    lost. Where processes are not forked, it must pickle.
+    """
+    if not workers or len(items) < 2:
+        yield from map(build, items)
+        return
+    dataset: Any = _Pickled(build)
+    # With no generator of its own, a DataLoader draws from the one that dropout uses.
+    options: Any = {"num_workers": min(workers, len(items)), "generator": torch.Generator()}
+    for result in map(pickle.loads, DataLoader(dataset, None, sampler=items, **options)):
+        if isinstance(result, InputError):
+            raise result
+        yield result
