@@ -11,7 +11,7 @@ from tensorsg.decoding.arpa import write_arpa
 from tensorsg.decoding.translator import Translator
 from tensorsg.decoding.tuning import Tuned
 from tensorsg.grammar.cdec import write_grammar
-from tensorsg.models import hiero
+from tensorsg.models import pipeline
 from tensorsg.models.em_scfg import RuleEM
 from tests.commands import python, run
 from tests.scfg import toy_corpus
@@ -74,7 +74,7 @@ def test_a_killed_run_resumes_and_changes_redo_what_they_touch(monkeypatch):
 
     command = f"train hiero {TRAIN} {DEV}"
     with monkeypatch.context() as patch:
-        patch.setattr(hiero, "tune", kill)
+        patch.setattr(pipeline, "tune", kill)
         run(command, 130)
     assert kept(command) == ["language-model", "grammar"]
     assert kept(command) == ["language-model", "grammar", "tuning"]
@@ -134,7 +134,7 @@ def test_bad_input_is_named_and_leaves_no_model(name, content, message):
 
 def test_em_resumes_after_a_kill_and_saves_the_best_iteration_on_dev(monkeypatch):
     scores, maximise = iter([10.0, 12.0, 14.0, 11.0, 9.0]), RuleEM.maximise
-    monkeypatch.setattr(hiero, "tune", lambda _, __, weights, *___: Tuned(weights, next(scores)))
+    monkeypatch.setattr(pipeline, "tune", lambda _, __, weights, *___: Tuned(weights, next(scores)))
 
     def killed_in_the_second(module, counts):
         if len(module.history) == 2:

@@ -17,7 +17,7 @@ from tensorsg.decoding.tuning import TuningConfig
 from tensorsg.grammar.parser import Parser
 from tensorsg.grammar.rules import Grammar, Nonterminal, Rule
 from tensorsg.models import udsgi
-from tensorsg.models.hiero import tuning_stage
+from tensorsg.models.pipeline import tuning_stage
 from tensorsg.models.recipes import Development, TrainingData
 from tensorsg.models.stages import Stages, digest
 from tensorsg.models.training import Hardware, gather_from_ranks, is_main_process, make_trainer

@@ -20,7 +20,7 @@ from tensorsg.data.metrics import bleu
 from tensorsg.decoding.decoder import SearchConfig
 from tensorsg.decoding.translator import Translator
 from tensorsg.decoding.tuning import TuningConfig
-from tensorsg.models import hiero
+from tensorsg.models import pipeline
 from tensorsg.models.bootstrap import transforms
 from tensorsg.models.bootstrap.em import EM
 from tensorsg.models.bootstrap.grammar import TransductionGrammar
@@ -101,10 +101,10 @@ class Tables:
             search, tuning = SearchConfig(30, 30), TuningConfig(rounds=2, k_best=50)
             config = replace(config, search=search, tuning=tuning)
         data = TrainingData(self._train)
-        language_model = hiero.language_model_stage(self._stages, data, config.language_model)
+        language_model = pipeline.language_model_stage(self._stages, data, config.language_model)
         system = untuned(self._induction.run(schedule), language_model, config)
         dev = Development(self._dev.source, [self._dev.target])
-        return hiero.tuning_stage(self._stages, f"{name}-{schedule}", system, dev, config.tuning)
+        return pipeline.tuning_stage(self._stages, f"{name}-{schedule}", system, dev, config.tuning)
 
     def entropy(self) -> None:
         """The paper's table 1. A row's seconds are those of its last stage."""

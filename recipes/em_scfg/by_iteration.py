@@ -14,7 +14,7 @@ from tensorsg.data.corpus import Bitext, read_bitext
 from tensorsg.data.links import read_links
 from tensorsg.data.metrics import bleu
 from tensorsg.decoding.translator import Translator
-from tensorsg.models import hiero
+from tensorsg.models import hiero, pipeline
 from tensorsg.models.em_scfg import Config
 from tensorsg.models.em_scfg.recipe import Iterations, training_forests
 from tensorsg.models.hardware import Hardware
@@ -65,7 +65,9 @@ def main(
     starts = []
     for seed in range(runs):
         system, tuning = perturbed(baseline, seed), replace(config.tuning, seed=seed)
-        starts.append(hiero.tuning_stage(stages, f"run-{seed}", system, held_out, tuning).weights)
+        starts.append(
+            pipeline.tuning_stage(stages, f"run-{seed}", system, held_out, tuning).weights
+        )
 
     forests = training_forests(stages, baseline, bitext, config.em)
     click.echo(
@@ -84,7 +86,7 @@ def main(
                 name = f"{method}-{number}-run-{seed}"
                 system = replace(baseline, grammar=grammar, weights=weights)
                 tuning = replace(config.tuning, rounds=config.retuning_rounds, seed=seed)
-                system = hiero.tuning_stage(stages, name, system, held_out, tuning)
+                system = pipeline.tuning_stage(stages, name, system, held_out, tuning)
                 on_test = held_out_bleu(stages, f"{name}-test", system, test_pairs)
                 scores.append([system.notes["dev_bleu"], on_test])
             cells = [

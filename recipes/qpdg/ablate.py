@@ -10,7 +10,7 @@ from tensorsg.data.corpus import Bitext, Text
 from tensorsg.data.metrics import bleu, paired_bootstrap
 from tensorsg.decoding.phrase_lattice import PhraseLattice
 from tensorsg.decoding.tuning import tune
-from tensorsg.models import hiero, phrase, qpdg
+from tensorsg.models import phrase, pipeline, qpdg
 from tensorsg.models.dmv.recipe import parser_stage
 from tensorsg.models.qpdg.decoder import Lattices
 from tensorsg.models.qpdg.features import GROUPS
@@ -102,7 +102,7 @@ def main() -> None:
     references = [[" ".join(wanted.sentence(k)) for k in range(len(wanted))]]
 
     data = TrainingData(plain(bitext), Development(source, [reference]))
-    data = replace(data, links=hiero.links_stage(stages, data, fast=config.fast_alignment))
+    data = replace(data, links=pipeline.links_stage(stages, data, fast=config.fast_alignment))
     baseline = phrase.system_stages(stages, data, phrase.table_stage(stages, data, config), config)
     first = baseline.decoder.decode(test, baseline.weights).best()
     print("| system | dev | test | p |")

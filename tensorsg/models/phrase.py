@@ -1,7 +1,7 @@
 """Phrase-based translation (Koehn et al. 2003), from sentence pairs to a tuned system."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -13,10 +13,9 @@ from tensorsg.decoding.phrase_decoder import PhraseDecoder, StackConfig
 from tensorsg.decoding.tuning import TuningConfig
 from tensorsg.decoding.weights import warn_of_unweighted
 from tensorsg.grammar.moses import read_phrase_table, weighed_features
-from tensorsg.grammar.parser import weight_vector
 from tensorsg.grammar.phrase_table import REORDERING, SCORES, PhraseConfig, extract_phrase_table
 from tensorsg.grammar.rules import Grammar
-from tensorsg.models import hiero
+from tensorsg.models import pipeline
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import TrainingData
 from tensorsg.models.stages import Stages, recipe, say
@@ -92,7 +91,9 @@ class SystemConfig:
         weights: Changes to the weights that tuning starts from.
     """
 
-    language_model: hiero.LanguageModelConfig = field(default_factory=hiero.LanguageModelConfig)
+    language_model: pipeline.LanguageModelConfig = field(
+        default_factory=pipeline.LanguageModelConfig
+    )
     extraction: PhraseConfig = field(default_factory=PhraseConfig)
     search: StackConfig = field(default_factory=StackConfig)
     tuning: TuningConfig = field(default_factory=lambda: TuningConfig("mert"))
@@ -126,8 +127,8 @@ def table_stage(
         if data.dev is None:
             chosen = DEFAULT_WEIGHTS | config.weights
             warn_of_unweighted(weighed_features(table), chosen, config.phrase_table)
-        return hiero.checked_direction(table, config.phrase_table, data)
-    links = hiero.links_stage(stages, data, hardware, config.fast_alignment)
+        return pipeline.checked_direction(table, config.phrase_table, data)
+    links = pipeline.links_stage(stages, data, hardware, config.fast_alignment)
     inputs = data.bitext, links, config.extraction
     saved = stages.run("phrase-table", inputs, lambda: extract_phrase_table(*inputs).to_saved())
     return Grammar.from_saved(*saved)
@@ -140,14 +141,10 @@ def system_stages(
     if not len(table):
         raise InputError("the phrase table is empty; are there any word links?")
     say(f"phrase table: {len(table):,} pairs")
-    language_model = hiero.language_model_stage(stages, data, config.language_model)
+    language_model = pipeline.language_model_stage(stages, data, config.language_model)
     system = Translator(table, language_model, {}, search=config.search)
-    names = system.decoder.feature_names
-    weights = {name: DEFAULT_WEIGHTS.get(name, 0.0) for name in names} | config.weights
-    weight_vector(weights, names)
-    system = replace(system, weights=weights, notes={"config": asdict(config)})
-    best = hiero.tuned(stages, system, data.dev, config.tuning)
-    return replace(system, weights=best.weights, notes=best.notes)
+    system = pipeline.starting(system, DEFAULT_WEIGHTS, config.weights, config)
+    return pipeline.tuned(stages, system, data.dev, config.tuning)
 
 
 @recipe

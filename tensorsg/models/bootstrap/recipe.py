@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding.language_model import LanguageModel
 from tensorsg.decoding.translator import Translator
-from tensorsg.models import hiero
+from tensorsg.models import pipeline
 from tensorsg.models.bootstrap.biparser import Biparser
 from tensorsg.models.bootstrap.schedule import Induction, InductionConfig, parse
 from tensorsg.models.bootstrap.translation import START, WEIGHTS, RulesConfig, decoder_rules
@@ -15,7 +15,7 @@ from tensorsg.models.stages import Stages, recipe
 
 
 @dataclass(frozen=True)
-class Config(hiero.SystemConfig):
+class Config(pipeline.SystemConfig):
     """The settings of `tensorsg train bootstrap`.
 
     Args:
@@ -34,7 +34,7 @@ def untuned(model: Biparser, language_model: LanguageModel, config: Config) -> T
     """A grammar's translation system, with the weights that tuning starts from."""
     parsing = replace(config.parsing, start=config.parsing.start or [START])
     config = replace(config, parsing=parsing, weights=WEIGHTS | config.weights)
-    return hiero.assemble(decoder_rules(model, config.rules), language_model, config)
+    return pipeline.assemble(decoder_rules(model, config.rules), language_model, config)
 
 
 @recipe
@@ -45,10 +45,10 @@ def train(
     if data.links is not None:
         raise InputError("bootstrap learns from the text alone, so it takes no --links")
     stages = Stages(directory)
-    language_model = hiero.language_model_stage(stages, data, config.language_model)
+    language_model = pipeline.language_model_stage(stages, data, config.language_model)
     model = Induction(stages, data.bitext, config.induction, hardware).run(config.schedule)
     if is_main_process():
         system = untuned(model, language_model, config)
-        system = hiero.tuned(stages, system, data.dev, config.tuning)
+        system = pipeline.tuned(stages, system, data.dev, config.tuning)
         model.save(directory)
         system.save(directory)

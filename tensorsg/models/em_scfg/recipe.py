@@ -12,7 +12,7 @@ from tensorsg.data.errors import warn
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding.translator import Translator
 from tensorsg.grammar.rules import Grammar
-from tensorsg.models import hiero
+from tensorsg.models import hiero, pipeline
 from tensorsg.models.em_scfg.cache import ForestCache
 from tensorsg.models.em_scfg.module import DIRECTIONS, EMConfig, RuleEM, reestimated
 from tensorsg.models.hardware import Hardware, is_main_process
@@ -120,14 +120,14 @@ def train(
     iterations.run(hardware)
     if not is_main_process():
         return
-    baseline = best = hiero.tuned(stages, baseline, data.dev, config.tuning)
+    baseline = best = pipeline.tuned(stages, baseline, data.dev, config.tuning)
     history = [{"dev_bleu": baseline.notes.get("dev_bleu")}]
     chosen, retuning = 0, replace(config.tuning, rounds=config.retuning_rounds)
     for number in range(1, config.em.iterations + 1):
         grammar, report = iterations.result(number)
         system = replace(baseline, grammar=grammar)
         if data.dev is not None:
-            system = hiero.tuning_stage(stages, f"tuning-{number}", system, data.dev, retuning)
+            system = pipeline.tuning_stage(stages, f"tuning-{number}", system, data.dev, retuning)
         history.append(report | {"dev_bleu": system.notes.get("dev_bleu")})
         if data.dev is None or system.notes["dev_bleu"] > best.notes["dev_bleu"]:
             best, chosen = system, number

@@ -15,7 +15,7 @@ from tensorsg.decoding.candidates import Translation
 from tensorsg.decoding.phrase_decoder import PhraseDecoder
 from tensorsg.decoding.tuning import TuningConfig
 from tensorsg.grammar.parser import weight_vector
-from tensorsg.models import dmv, hiero, phrase
+from tensorsg.models import dmv, phrase, pipeline
 from tensorsg.models.dmv.recipe import parser_stage
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.qpdg.decoder import Decoder, FineConfig
@@ -109,7 +109,7 @@ class Config(phrase.Config):
 def dependencies_stage(
     stages: Stages, data: TrainingData, config: Config, hardware: Hardware | None = None
 ) -> Dependencies:
-    links = hiero.links_stage(stages, data, hardware, config.fast_alignment)
+    links = pipeline.links_stage(stages, data, hardware, config.fast_alignment)
     target, parser = data.bitext.target, None
     if config.parse_target or heads_of(target) is None:
         parser = parser_stage(stages, "target", target, config.parser, hardware)
@@ -157,7 +157,7 @@ def train(
 ) -> None:
     """Leave a `Translator` in `directory`."""
     stages, source, parser = Stages(directory), data.bitext.source, None
-    data = replace(data, links=hiero.links_stage(stages, data, hardware, config.fast_alignment))
+    data = replace(data, links=pipeline.links_stage(stages, data, hardware, config.fast_alignment))
     if "T2T" in config.fine.features and config.parse_source:
         plain = Text(source.ids, source.offsets, source.vocabulary)
         parser = parser_stage(stages, "source", plain, config.parser, hardware)
@@ -173,7 +173,9 @@ def train(
         baseline = phrase.system_stages(stages, data, table, config)
         system = assemble(baseline, dependencies, config, parser)
         if data.dev is not None:
-            tuned = hiero.tuning_stage(stages, "fine-tuning", system, data.dev, config.fine_tuning)
+            tuned = pipeline.tuning_stage(
+                stages, "fine-tuning", system, data.dev, config.fine_tuning
+            )
             weights, score = tuned.weights, tuned.notes["dev_bleu"]
             if score < baseline.notes["dev_bleu"]:  # the second tuning starts below the baseline
                 say("the tree features did not help on the development set, so their weights are 0")

@@ -5,7 +5,7 @@ from typing import Any
 
 from tensorsg.data.errors import warn
 from tensorsg.data.text import InputError, PathLike
-from tensorsg.models import hiero
+from tensorsg.models import pipeline
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import TrainingData
@@ -24,7 +24,7 @@ from tensorsg.models.udsgi.translation import (
 
 
 @dataclass(frozen=True)
-class Config(hiero.SystemConfig):
+class Config(pipeline.SystemConfig):
     """The settings of `tensorsg train udsgi`.
 
     Args:
@@ -98,11 +98,11 @@ def translation_stages(stages: Stages, data: TrainingData, config: Config, modul
     rules = usable(module.cache.rules, config.training.targets, config.singletons)
     rules["expected"] /= len(module.history)
     grammar = dense_grammar(rules, data.bitext, config.count_features)
-    language_model = hiero.language_model_stage(stages, data, config.language_model)
+    language_model = pipeline.language_model_stage(stages, data, config.language_model)
     later = {name: x for name, x in config.weights.items() if config.sparse and name in SUMMARIES}
     first = {name: x for name, x in config.weights.items() if name not in later}
-    system = hiero.assemble(grammar, language_model, replace(config, weights=first))
-    system = hiero.tuned(stages, system, data.dev, config.tuning)
+    system = pipeline.assemble(grammar, language_model, replace(config, weights=first))
+    system = pipeline.tuned(stages, system, data.dev, config.tuning)
     notes = {"history": module.history, "statistics": statistics(grammar)}
     if config.sparse:
         notes |= {"dense": {"weights": system.weights, "dev_bleu": system.notes.get("dev_bleu")}}
@@ -110,7 +110,7 @@ def translation_stages(stages: Stages, data: TrainingData, config: Config, modul
         system = replace(system, weights={**system.weights, **later})
         if data.dev is not None:
             retuning = replace(config.tuning, rounds=config.retuning_rounds)
-            system = hiero.tuning_stage(stages, "tuning-sparse", system, data.dev, retuning)
+            system = pipeline.tuning_stage(stages, "tuning-sparse", system, data.dev, retuning)
             say(f"dev BLEU with the summary features {system.notes['dev_bleu']:.2f}")
     return replace(system, notes={**system.notes, **notes})
 
@@ -121,7 +121,7 @@ def train(
 ) -> None:
     """Leave a `Translator` in `directory`."""
     stages = Stages(directory)
-    hiero.language_model_stage(stages, data, config.language_model)  # a bad file fails early
+    pipeline.language_model_stage(stages, data, config.language_model)  # a bad file fails early
     module = induction_stage(stages, data, config, hardware or Hardware())
     if is_main_process():
         translation_stages(stages, data, config, module).save(directory)
