@@ -39,16 +39,17 @@ def structures(z, n=20):
     edges = lattice.starts.shape[1]
     keywords = {"blocks": z(n, n, 3, 3), "spans": spans, "orientation": z(2), "mask": mask}
 
-    def grammar(kind, k, *rules):
+    def grammar(kind, k, *rules, **more):
         size = n // 2 if kind is sg.ITG else n
         return lambda **o: kind(
-            z(size, size, 2, 2, k), z(*rules), *[z(k)] * (1 + (kind != sg.ITG)), **o
+            z(size, size, 2, 2, k), z(*rules), *[z(k)] * (1 + (kind != sg.ITG)), **more, **o
         )
 
     return {
         "tree": lambda **o: sg.BispanTree(spans, **o),
         "alignment": lambda **o: sg.ITGAlignment(z(n, n), **keywords, **o),
         "itg": grammar(sg.ITG, 16, 2, 16, 16, 16),
+        "itg-spans": grammar(sg.ITG, 16, 2, 16, 16, 16, spans=z(*[n // 2] * 4)),
         "itg-1": grammar(sg.ITG, 1, 2, 1, 1, 1),
         "itg-4": grammar(sg.ITG, 4, 2, 4, 4, 4),
         "ltg": grammar(sg.LTG, 1, 4, 1, 1, 1),

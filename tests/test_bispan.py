@@ -140,7 +140,7 @@ def check_tiling(tree):
             check_tiling(child)
 
 
-@pytest.mark.parametrize("case", [Trees(False), Alignments(True), Grammars(2)], ids=repr)
+@pytest.mark.parametrize("case", [Trees(False), Alignments(True), Grammars(2, True)], ids=repr)
 def test_trees_tile_the_pair_and_show_the_sampled_links(case):
     items = (*case.large, *case.small)
     structure = case.build(case.random(items), items)

@@ -49,7 +49,7 @@ def test_triton_first_try_crosses_blocks_on_ragged_pairs(name, triton_device, ru
 
 @pytest.mark.parametrize("symbols", [3, 17])
 def test_triton_grammars_cross_tiles_of_symbols(symbols, triton_device, runs):
-    case, items = Grammars(symbols), ((1, 1),)
+    case, items = Grammars(symbols, spans=symbols > 3), ((1, 1),)
     compare(case, case.random(items, torch.float32), items, triton_device)
     assert not runs[0].flags.any()
 

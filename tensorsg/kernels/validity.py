@@ -181,9 +181,11 @@ def _terminals(
 
 
 def _itg(verdict: Verdict, counts: Sequence[Tensor], index: Sequence[Tensor]) -> None:
-    terminals, rules, root = counts
+    terminals, rules, root, *spans = counts
     leaves, rules = _terminals(verdict, terminals, root, index), rules.sum(1)
     verdict.equal(root + rules.sum((1, 3)) + rules.sum((1, 2)), leaves + rules.sum((2, 3)))
+    for nodes in spans:
+        verdict.equal(nodes.flatten(1).sum(1), leaves.sum(1) + rules.sum((1, 2, 3)))
 
 
 def _linear(verdict: Verdict, counts: Sequence[Tensor], index: Sequence[Tensor]) -> None:

@@ -27,6 +27,7 @@ class ITG(Grammar):
         rules: `rules[0, A, B, C]` scores `A -> [B C]` and `rules[1, A, B, C]` scores `A -> <B C>`,
             with `B` first in the source. The batch axis is optional.
         root: The score of each start symbol. The batch axis is optional.
+        spans: The score of each node, leaves and root too, by its bispan `[i, j, p, q]`.
         mask: The bispans that may be nodes. The others cost almost no work.
     """
 
@@ -39,6 +40,7 @@ class ITG(Grammar):
         rules: Float[Tensor, "*B 2 N N N"],
         root: Float[Tensor, "*B N"],
         *,
+        spans: Float[Tensor, "B n+1 n+1 m+1 m+1"] | None = None,
         src_lengths: Int[Tensor, " B"] | None = None,
         tgt_lengths: Int[Tensor, " B"] | None = None,
         mask: Bool[Tensor, "#B n+1 n+1 m+1 m+1"] | None = None,
@@ -46,19 +48,26 @@ class ITG(Grammar):
         validate_args: bool | None = None,
     ) -> None:
         batch, n, m, k = terminal_sizes(terminals)
+        if spans is not None:
+            shaped("spans", spans, "B, n+1, n+1, m+1, m+1", (batch, n + 1, n + 1, m + 1, m + 1))
         scores = {
             "terminals": terminals,
             "rules": shaped("rules", rules, "B, 2, N, N, N", (batch, 2, k, k, k), shared=True),
             "root": shaped("root", root, "B, N", (batch, k), shared=True),
+            "spans": spans,
         }
         index, lengths = [as_mask(mask, n, m, terminals)], (src_lengths, tgt_lengths)
         super().__init__(scores, (n, m), lengths, backend, validate_args, index, [bispan.GRAMMAR])
 
+    def _live(self) -> dict[str, Tensor]:
+        spans = {"spans": self._live_spans()} if "spans" in self.scores._fields else {}
+        return super()._live() | spans
+
     def _lower(self, parts: Parts) -> list[Tensor]:
-        return [*parts, *(absent(parts.root) for _ in range(3))]
+        return [*parts, *(absent(parts.root) for _ in range(6 - len(parts)))]
 
     def _raise(self, counts: list[Tensor], unused: float) -> Parts:
-        return self._make(*counts[:3])
+        return self._make(*counts[: len(self.scores)])
 
     def _tree(self, steps: list[Step], n: int, m: int) -> Tree:
         def build(rest: Iterator[Step]) -> Tree:
@@ -67,4 +76,4 @@ class ITG(Grammar):
                 return terminal_leaf(index)
             return Tree.join([build(rest), build(rest)], bool(index[0]), label=index[1])
 
-        return build(iter(steps[1:]))
+        return build(step for step in steps[1:] if step[0] != bispan.SPANS)

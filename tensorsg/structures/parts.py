@@ -34,7 +34,7 @@ def _types(name: str, fields: str, optional: str = "") -> dict[tuple[str, ...], 
 
 ALIGNMENT = _types("ITGAlignment", "links src_null tgt_null", "blocks spans orientation")
 BISPAN_TREE = _types("BispanTree", "spans")
-ITG_GRAMMAR = _types("ITG", "terminals rules root")
+ITG_GRAMMAR = _types("ITG", "terminals rules root", "spans")
 LINEAR_GRAMMAR = _types("LTG", "terminals rules stop root")
 FINITE_GRAMMAR = _types("FSTG", "terminals rules stop root")
 FOREST = _types("Forest", "scores")

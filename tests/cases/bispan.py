@@ -154,18 +154,24 @@ class Alignments(BispanCase):
 class Grammars(BispanCase):
     structure = sg.ITG
 
-    def __init__(self, symbols):
-        self.symbols, self.masked, self.name = symbols, symbols == 1, f"ITG-{symbols}"
-        self.interpreted = symbols == 2
-        self.small = ((2, 2) if symbols == 1 else (2, 1), (1, 2), (1, 1), (0, 3), (1, 0), (0, 0))
+    def __init__(self, symbols, spans=False):
+        self.symbols, self.spans, self.masked = symbols, spans, symbols == 1 or spans
+        self.name, self.interpreted = f"ITG-{symbols}" + "-spans" * spans, spans
+        first = (2, 2) if symbols == 1 else (2, 1)
+        self.small = (first, (1, 2), (1, 1), (0, 3), (1, 0), (0, 0))[spans:]  # 2 x 1 is masked
         self.large = ((3, 17), (5, 8), (1, 7))
 
     def shapes(self, items):
         (n, m), k = self.size(items), self.symbols
-        return {"terminals": (n + 1, m + 1, 3, 2, k), "rules": (2, k, k, k), "root": (k,)}
+        shapes = {"terminals": (n + 1, m + 1, 3, 2, k), "rules": (2, k, k, k), "root": (k,)}
+        return shapes | {"spans": self.span_shape(items)} if self.spans else shapes
 
     def padding(self, item, shapes):
-        return {"terminals": terminal_padding(item, shapes["terminals"])}
+        found = {"terminals": terminal_padding(item, shapes["terminals"])}
+        if self.spans:
+            i, j, p, q = grid(shapes["spans"])
+            found["spans"] = self.span_padding(item, shapes["spans"]) | ((i == j) & (p == q))
+        return found
 
     def derivations(self, item):
         symbols = range(self.symbols)
@@ -180,9 +186,10 @@ class Grammars(BispanCase):
             for (o, first, second), b, c in product(splits(*span), symbols, symbols):
                 for left, right in product(trees(b, first), trees(c, second)):
                     found.append([("rules", (o, symbol, b, c)), *left, *right])
-            return found
+            return [[("spans", span), *x] for x in found] if self.spans else found
 
         return [[("root", a), *x] for a in symbols for x in trees(a, (0, item[0], 0, item[1]))]
 
 
-CASES = [Trees(False), Trees(True), Alignments(False), Alignments(True), Grammars(1), Grammars(2)]
+CASES = [Trees(False), Trees(True), Alignments(False), Alignments(True)]
+CASES += [Grammars(1), Grammars(2), Grammars(2, spans=True)]

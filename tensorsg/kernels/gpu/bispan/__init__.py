@@ -102,9 +102,11 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
     tile = 8 if problem.scores[0].dtype == torch.float64 else 16
     tile = tile if symbols > 4 else triton.next_power_of_2(symbols)
     tiles, sides = -(-symbols // tile), m // int(SIDE) + 1
+    bispans = ((n + 1) * (m + 1)) ** 2
     if by_symbols:
         slots = (1 + 2 * tiles**3) * tile**2 + 2 * tiles * _triangle(n + 1) * _triangle(m + 1)
         tables = [int(chart.HEADER) + slots * tile, slots, 0, (n + 1) * 2 * symbols**3]
+        tables += [tiles * bispans] if shape.has_spans else []
     else:
         count, area = _triangle(n + 1) * _triangle(sides), int(SIDE) ** 2
         slots = 1 + count * (5 if aligning else 2)
@@ -126,7 +128,8 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
 
         def tasks(stage: str, level: int) -> int:
             if stage == "FINISH":
-                cubes = [(n + 1) * 2 * tiles**3, -(-2 * symbols**3 // 256)]
+                counts = max(2 * symbols**3, bispans * shape.has_spans)
+                cubes = [(n + 1) * 2 * tiles**3, -(-counts // 256)]
                 return (cubes if by_symbols else [(sides + n) * sides, n + m + 2])[level]
             if stage in ("PREPARE", "TOP"):
                 return 2 * tiles**3 if by_symbols and stage == "PREPARE" else 1

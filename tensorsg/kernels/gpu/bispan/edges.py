@@ -81,7 +81,7 @@ def _grammar(item, kind, cell, splits, e, K: tl.constexpr):
         tl.where(root, K.symbols, 1 + splits * K.symbols * K.symbols),
         tl.where(root, grammar.from_root(item, e, K).e, worth),
         tl.where(root, item.starts[ROOTS] + e, part),
-        tl.full(part.shape, -1, tl.int32),
+        tl.where(~root & K.has_spans, item.starts[SPANS] + layout.span(item, i, j, p, q), -1),
         tl.where(
             root,
             _node(item, _SYMBOL + e, cell),

@@ -4,7 +4,7 @@
 A cell's sum over splits, P[B, C] = sum of M_B(first) M_C(second), is a product whose inner axis is
 the splits. The rules are a second product, of `K.lanes` cells' P with the matrix [A, (B, C)]. Going
 outside is the same, with (A, C) or (A, B) for the pair. So no P is kept, and the rules' counts
-compute it again.
+compute it again. The outside value that a cell keeps is that of its sum, so it includes W.
 
 A block is `K.tile` symbols of one cell, or a cube of rules. Its exponent is its own, so there is no
 gauge.
@@ -16,11 +16,13 @@ from tensorsg.kernels.gpu import blocks, chart
 from tensorsg.kernels.gpu.bispan import layout
 from tensorsg.kernels.gpu.bispan.layout import (
     FIRST,
+    NODES,
     PARENT,
     PARTIALS,
     ROOTS,
     RULES,
     SECOND,
+    SPANS,
     triangle,
 )
 from tensorsg.kernels.gpu.blocks import EMPTY
@@ -176,6 +178,14 @@ def _by_rules(item, sums, cells, wanted, tile, ROLE: tl.constexpr, K: tl.constex
 
 
 @helper
+def _weighed(item, values, i, j, p, q, live, K: tl.constexpr):
+    """Settled values times W. Those of a cell that is not live are zero already."""
+    if K.has_spans:
+        values = settled(times(values, layout.weight(item, i, j, p, q, live, K), K), K)
+    return values
+
+
+@helper
 def _fill(item, a, c, first, tile, OUTSIDE: tl.constexpr, K: tl.constexpr):
     cells = _cells(item, a, c, first, K)
     i, j, p, q, _ = cells
@@ -197,12 +207,17 @@ def _fill(item, a, c, first, tile, OUTSIDE: tl.constexpr, K: tl.constexpr):
                 sums = _by_rules(item, sums, cells, live, tile, ROLE, K)
             values = settled(sums, K)
         inner = blocks.entries(item, slot - 1, (slot - 1) * K.tile + offset, K)
-        blocks.audit(item, slot - 1, inner, values, sums.e, values, K)
+        if K.has_spans:
+            share = item.regions[NODES] + layout.span(item, i, j, p, q) * K.tiles + tile
+            chart.write(item, share, total(times(inner, values, K), 1, K), live, K)
+        outer, values = values, _weighed(item, values, i, j, p, q, live, K)
+        blocks.audit(item, slot - 1, inner, outer, sums.e, values, K)
         chart.count(item, at, times(leaf, values, K), fits, K)
     else:
         if a + c > 1:
             sums = _by_rules(item, sums, cells, live, tile, PARENT, K)
         values = settled(plus(leaf, settled(sums, K), K), K)
+        values = _weighed(item, values, i, j, p, q, live, K)
     top = tl.max(values.e, 1, keep_dims=True)
     blocks.store(item, slot, slot * K.tile + offset, values, top, sums.e, K)
 
@@ -271,6 +286,23 @@ def _count_cube(item, a, number, K: tl.constexpr):
 
 
 @helper
+def _count_spans(item, K: tl.constexpr):
+    rows, columns = item.N + 1, item.M + 1
+    size = rows * rows * columns * columns
+    for start in range(item.task * _LANES, size, item.stride * _LANES):
+        at, sums = start + tl.arange(0, _LANES), zero((_LANES,), K)
+        source, target = at // (columns * columns), at % (columns * columns)
+        i, j = source // rows, source % rows
+        p, q = target // columns, target % columns
+        live = (i <= j) & (j <= item.n)
+        live &= layout.allowed(item, tl.minimum(i, item.n), j, p, q, K)
+        for tile in range(K.tiles):
+            share = item.regions[NODES] + at * K.tiles + tile
+            sums = plus(sums, chart.read_if(item, share, live, K), K)
+        chart.count(item, item.starts[SPANS] + at, sums, live, K)
+
+
+@helper
 def finish(item, level, K: tl.constexpr):
     CUBES: tl.constexpr = 2 * K.tiles * K.tiles * K.tiles
     COUNT: tl.constexpr = 2 * K.symbols * K.symbols * K.symbols
@@ -286,3 +318,5 @@ def finish(item, level, K: tl.constexpr):
             chart.count(item, item.starts[RULES] + at, sums, at < COUNT, K)
             both = times(from_root(item, at, K), read(item, SEED, K), K)
             chart.count(item, item.starts[ROOTS] + at, both, at < K.symbols, K)
+        if K.has_spans:
+            _count_spans(item, K)

@@ -18,6 +18,8 @@ RULES, ROOTS, SPANS, SRC_NULL, TGT_NULL = map(
 )
 GAUGE, PARTIALS, LEAVES, RUNS = map(constant, range(1, 5))
 """The regions after `blocks.SLOTS`. Only ALIGNMENT has the last two."""
+NODES = constant(3)
+"""GRAMMAR's region in their place: each span score's count, in one part for each tile."""
 SIDE = constant(16)
 """Of a block of target positions."""
 PARENT, FIRST, SECOND = map(constant, range(3))
