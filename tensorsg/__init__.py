@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tensorsg import ops, plot, semirings
+    from tensorsg.data.projection import project_spans
     from tensorsg.models.aligner import Aligner
     from tensorsg.structures.bispan_tree import BispanTree
     from tensorsg.structures.forest import Forest
@@ -36,6 +37,7 @@ __all__ = [
     "Tree",
     "ops",
     "plot",
+    "project_spans",
     "semirings",
 ]
 
@@ -51,6 +53,7 @@ _HOMES = {
     "Lattice": "structures.lattice",
     "LatticeDependency": "structures.lattice_dependency",
     "Tree": "structures.trees",
+    "project_spans": "data.projection",
 }
 
 

@@ -14,7 +14,17 @@ import click
 from tensorsg import __version__
 from tensorsg.data.text import InputError, InputWarning
 
-_COMMANDS = ("align", "train", "translate", "score", "symmetrize", "demo", "check")
+_COMMANDS = (
+    "align",
+    "train",
+    "translate",
+    "score",
+    "symmetrize",
+    "lexicon",
+    "phrases",
+    "demo",
+    "check",
+)
 _QUIET = "TENSORSG_QUIET"
 
 

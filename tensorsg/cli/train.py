@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tensorsg.cli import options
+from tensorsg.cli.linked import given_links
 
 if TYPE_CHECKING:
     from tensorsg.data.corpus import Bitext
-    from tensorsg.data.links import Links
     from tensorsg.models.recipes import Development
 
 RECIPES = {
@@ -126,7 +126,7 @@ def command(
     said: set[str] = set()
     bitext = annotated(strictly(Watch(training, said=said).over(pair_blocks(training, encoding))))
     held_out = _development(dev, dev_reference, bitext, encoding, said) if dev else None
-    given = None if links is None else _links(links, bitext, training[0], encoding, one_based)
+    given = None if links is None else given_links(links, bitext, training[0], encoding, one_based)
     data = TrainingData(bitext, held_out, given, encoding)
     module = importlib.import_module(home)
     settings = read_config(module.Config, config)
@@ -164,22 +164,3 @@ def _development(
         references.append(Text.from_sentences(map(words_of, strictly(blocks))))
     require_parallel([paths[-1], *more], [len(text) for text in references])
     return Development(dev.source, references)
-
-
-def _links(
-    path: str, bitext: "Bitext", text: str, encoding: str | None, one_based: bool
-) -> "Links":
-    from tensorsg.data.link_checks import check_given_links
-    from tensorsg.data.links import looks_one_based, read_links
-    from tensorsg.data.sentences import require_parallel
-    from tensorsg.data.text import InputError, display_name
-
-    links = read_links(path, encoding, one_based)
-    require_parallel([text, path], [len(bitext), len(links)])
-    if not one_based and looks_one_based(links):
-        raise InputError(
-            f"no index in {display_name(path)} is 0; --links must count from 0, or else use "
-            "--one-based"
-        )
-    check_given_links(links, bitext, path)
-    return links

@@ -41,6 +41,15 @@ def _token_links(bitext: Bitext, links: Links) -> tuple[Array, Array]:
     return f[distinct], e[distinct]
 
 
+def linked_words(bitext: Bitext, links: Links) -> tuple[Array, Array, Array]:
+    """Each distinct pair of a source word and a target word that is linked, and how often."""
+    f, e = _token_links(bitext, links)
+    width = max(len(bitext.target.vocabulary), 1)
+    keys = bitext.source.ids[f].astype(np.int64) * width + bitext.target.ids[e]
+    keys, counts = np.unique(keys, return_counts=True)
+    return keys // width, keys % width, counts
+
+
 def _linked_side(offsets: Array, here: Array, there: Array) -> LinkedSide:
     low, high = np.full(offsets[-1], np.iinfo(np.int64).max), np.zeros(offsets[-1], np.int64)
     np.minimum.at(low, here, there)
