@@ -16,6 +16,7 @@ from tensorsg.models.aligner.features import AGREED, PUNCTUATION, Features, Weig
 from tensorsg.models.aligner.learning import crf_loss, gold_gains
 from tensorsg.models.aligner.pairs import as_bitext
 from tensorsg.models.aligner.synthetic import generate
+from tensorsg.models.aligner.words import LINKED, NO_UNIT
 
 
 def read(pairs):
@@ -100,11 +101,27 @@ def test_counts_leave_one_pair_out():
         for (i, p), weight in np.ndenumerate(evidence.chunk.matrix(weights, k)):
             e, f = bitext.source[k][i], bitext.target[k][p]
             for a, b in zip(reader.words[0].units[e], reader.words[1].units[f], strict=True):
-                shares[a << 32 | b][k] += weight
+                for key in (a << 32 | b, a << 32 | LINKED, LINKED << 32 | b):
+                    shares[key][k] += weight
+                shares[a << 32 | NO_UNIT][k] += p == 0
+                shares[NO_UNIT << 32 | b][k] += i == 0
     # What the other pairs give, averaged over the pairs in proportion to their own shares.
     expected = [sum(w * (1 - w / x.total()) for w in x.values()) for x in shares.values()]
-    found = counts.tally.held_out().get(np.array(list(shares)))
+    found = counts.estimate(reader.model).counts.get(np.array(list(shares)))
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
+
+
+def test_scores_do_not_depend_on_the_word_pairs_that_are_remembered(monkeypatch):
+    pairs = [example[:2] for example in generate(30)]
+    (reader, whole), bitext = read(pairs), as_bitext(pairs)
+    monkeypatch.setattr(lexicon, "MOST_REMEMBERED", 1024)
+    forgetful = Reader(reader.model, reader.spellings)
+    for k in range(len(pairs)):
+        alone = as_bitext([pairs[k]])
+        first = Reader(reader.model, spellings_of(alone)).read(alone).cells
+        later = forgetful.read(bitext.select([k])).cells
+        for a, b, c in zip(first, later, whole.cells, strict=True):
+            assert a.tolist() == b.tolist() == whole.chunk.matrix(c, k).ravel().tolist()
 
 
 def test_a_full_tally_keeps_its_heavy_entries(monkeypatch):

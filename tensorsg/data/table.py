@@ -11,6 +11,8 @@ from tensorsg.jit import inline, kernel
 
 LOAD = 0.7
 """The share of a table's slots that may be used."""
+AHEAD = 16
+"""How many keys before its turn a loop should `expect` one."""
 
 
 class Table(NamedTuple):
@@ -21,9 +23,12 @@ class Table(NamedTuple):
     """`[slots, columns]`"""
 
     @classmethod
-    def of(cls, keys: np.ndarray, values: np.ndarray, slots: int = 0) -> "Table":
-        slots = slots or slots_for(len(keys) * 3 // 2)
-        table = cls(np.zeros(slots, np.int64), np.zeros((slots, values.shape[1]), values.dtype))
+    def empty(cls, slots: int, columns: int, dtype: Any = np.float64) -> "Table":
+        return cls(np.zeros(slots, np.int64), np.zeros((slots, columns), dtype))
+
+    @classmethod
+    def of(cls, keys: np.ndarray, values: np.ndarray) -> "Table":
+        table = cls.empty(slots_for(len(keys) * 3 // 2), values.shape[1], values.dtype)
         table.values[table.claim(keys)] = values
         return table
 

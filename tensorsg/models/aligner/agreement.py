@@ -96,6 +96,11 @@ def spellings_of(bitext: Bitext) -> tuple[Spellings, Spellings]:
     return Spellings.of(bitext.source.vocabulary), Spellings.of(bitext.target.vocabulary)
 
 
+def margin_keys(side: int, units: np.ndarray) -> list[np.ndarray]:
+    """Where the lexicon has the occurrences of these units, and where their links."""
+    return [mark << 32 | units if side else units << 32 | mark for mark in (NO_UNIT, LINKED)]
+
+
 class Reader:
     """A model, prepared for the two vocabularies of a bitext."""
 
@@ -105,14 +110,12 @@ class Reader:
         self.words = self._words(0), self._words(1)
         cognate = np.exp(_COGNATE_POWER * SIMILARITY)
         self.priors = Priors(model.parameters.by_likeness, model.parameters.by_bands, cognate)
+        self._scorer = lexicon.Scorer(self.words, model.counts, self.priors)
 
     def _words(self, side: int) -> Words:
         spellings, census, found = self.spellings[side], self.censuses[side], self.model.parameters
         units = spellings.units
-        seen, linked = (
-            self.model.counts.get(mark << 32 | units if side else units << 32 | mark)
-            for mark in (NO_UNIT, LINKED)
-        )
+        seen, linked = (self.model.counts.get(keys) for keys in margin_keys(side, units))
         unlinked = np.full(len(units), 0.3)
         for view in range(VIEWS):  # each view's estimate is smoothed toward the one before
             missing = np.maximum(seen[:, view] - linked[:, view], 0)
@@ -139,15 +142,12 @@ class Reader:
         """The posteriors of the HMMs, or of Model 1."""
         chunk, found = Chunk.of(bitext), self.model.parameters
         size = chunk.cells[-1]
-        forward, backward, whole, partial = np.empty((4, size))
-        cells = Cells(forward, backward, whole, partial, np.empty(size, np.int16))
-        places = np.zeros(256, np.int64)
-        lexicon.score_cells(chunk, *self.words, self.model.counts, self.priors, places, cells)
+        cells = self._scorer.score(chunk)
         posteriors, log_ratios = np.empty((2, size)), np.full((2, len(bitext)), -np.inf)
         jumps = found.source_jumps, found.target_jumps
         jump_counts = [np.zeros(x.shape) for x in jumps]
         for side, (text, ratios) in enumerate(
-            [(bitext.source, backward), (bitext.target, forward)]
+            [(bitext.source, cells.backward), (bitext.target, cells.forward)]
         ):
             words = self.words[side]
             nulls = words.unlinked[text.ids] * (_NULL / found.unlinked[side])

@@ -61,6 +61,7 @@ def hmm(
     width = longest + 2 + 2 * REACH
     alpha, emitted = np.empty((longest + 1, width)), np.empty((longest + 1, width))
     scales, beta, ahead = np.empty(longest + 1), np.empty(width), np.empty(width)
+    used = np.empty(FAR)
     for k in range(len(x.cells) - 1):
         if x.cells[k + 1] == x.cells[k]:
             continue
@@ -73,12 +74,12 @@ def hmm(
         alpha[0, REACH], log_ratios[k] = 1.0, 0.0
         for j in range(m + 1):
             kind, start = x.classes[first + j - 1] if j else 0, x.cells[k] + j * step_j
+            chances, before = jumps[kind], alpha[j]
             for i in range(n + 2):
-                emitted[j, i] = jumps[kind, FAR] / (n + 1)
-            for d in range(FAR):
-                chance, before = jumps[kind, d], alpha[j, 2 * REACH - d :]
-                for i in range(n + 2):
-                    emitted[j, i] += chance * before[i]
+                arriving = chances[FAR] / (n + 1)
+                for d in range(FAR):
+                    arriving += chances[d] * before[np.uint64(i + 2 * REACH - d)]
+                emitted[j, i] = arriving
             total = emitted[j, n + 1]
             if j < m:
                 emitted[j, 0], total = 0.0, x.nulls[first + j]
@@ -104,11 +105,15 @@ def hmm(
                 total += ahead[i + 1 + REACH]
             far = jumps[kind, FAR] * total / (n + 1)
             jump_counts[kind, FAR] += far
+            chances, before = jumps[kind], alpha[j, REACH:]
+            used[:] = 0.0
             for i in range(n + 1):
-                beta[i] = beta[i] * null + far
+                leaving = beta[i] * null + far
+                for d in range(FAR):
+                    leaving += chances[d] * ahead[np.uint64(i + d)]
+                beta[i] = leaving
+            for i in range(n + 1):
+                for d in range(FAR):
+                    used[d] += before[i] * ahead[np.uint64(i + d)]
             for d in range(FAR):
-                chance, after, used = jumps[kind, d], ahead[d:], 0.0
-                for i in range(n + 1):
-                    beta[i] += chance * after[i]
-                    used += alpha[j, i + REACH] * after[i]
-                jump_counts[kind, d] += chance * used
+                jump_counts[kind, d] += chances[d] * used[d]

@@ -11,12 +11,13 @@ from tensorsg.models.aligner.agreement import (
     Parameters,
     Reader,
     chunks,
+    margin_keys,
     spellings_of,
 )
 from tensorsg.models.aligner.directional import FAR, JUMPS, REACH
-from tensorsg.models.aligner.lexicon import Chunk, PriorCounts
+from tensorsg.models.aligner.lexicon import Chunk, Margins, PriorCounts
 from tensorsg.models.aligner.tally import Tally
-from tensorsg.models.aligner.words import BANDS, VIEWS, Census, Spellings
+from tensorsg.models.aligner.words import BANDS, Census, Spellings
 from tensorsg.models.hardware import counting, rank_and_world_size
 
 MODEL1_PASSES, HMM_PASSES, FULL_PASSES = 3, 6, 3
@@ -33,10 +34,11 @@ def sample(bitext: Bitext, most_cells: float) -> np.ndarray:
 
 
 class Counts:
-    """The expected counts of one pass."""
+    """The expected counts of one pass, with one `Reader`."""
 
-    def __init__(self, parameters: Parameters) -> None:
-        self.tally = Tally()
+    def __init__(self, parameters: Parameters, expected_keys: int = 0) -> None:
+        self.tally = Tally(expected_keys)
+        self.margins: list[Margins] = []
         self.priors = PriorCounts(np.zeros((2, lexicon.LIKENESSES)), np.zeros((2, BANDS * BANDS)))
         self.jumps = [np.zeros(x.shape) for x in (parameters.source_jumps, parameters.target_jumps)]
         self.letters, self.tokens, self.links = np.zeros((256, 256)), np.zeros(2), np.zeros(1)
@@ -44,12 +46,11 @@ class Counts:
     def add(self, reader: Reader, evidence: Evidence, weights: np.ndarray) -> None:
         """Count a link of the given weight in each cell."""
         chunk, words, likeness = evidence.chunk, reader.words, evidence.cells.likeness
-        heavy, tokens = weights > lexicon.LEAST_WEIGHT, [len(chunk.source), len(chunk.target)]
-        self.tally.reserve(VIEWS * (int(heavy.sum()) + 2 * sum(tokens)))
-        lexicon.count_links(chunk, *words, weights, self.tally.table, chunk.longest())
+        self.margins = self.margins or [Margins.of(x) for x in words]
+        self.tally.add(*lexicon.count_links(chunk, *self.margins, weights, chunk.longest()))
         lexicon.count_priors(chunk, *words, reader.priors, likeness, weights, self.priors)
-        self.tokens += tokens
-        self.links += weights[heavy].sum()
+        self.tokens += len(chunk.source), len(chunk.target)
+        self.links += (weights * (weights > lexicon.LEAST_WEIGHT)).sum()
         for total, counts in zip(self.jumps, evidence.jump_counts, strict=True):
             total += counts
         self._add_letters(reader, chunk, np.flatnonzero(weights > 0.3))
@@ -64,12 +65,19 @@ class Counts:
         weights = np.maximum(source.rarity[e], target.rarity[f])[:, None] ** 2
         np.add.at(self.letters, (a, b), weights * ((a > 0) & (b > 0)))
 
+    def _tally_margins(self) -> None:
+        for side, (units, _, sums, _) in enumerate(self.margins):
+            for keys, values in zip(margin_keys(side, units), np.hsplit(sums, 2), strict=True):
+                self.tally.add(keys[values[:, 0] > 0], values[values[:, 0] > 0])
+        self.margins = []
+
     def reduce(self) -> None:
         """Add up the counts of all processes."""
         from tensorsg.models.training import gather_from_ranks, sum_over_ranks
 
         for counts in (*self.priors, *self.jumps, self.letters, self.tokens, self.links):
             sum_over_ranks(counts)
+        self._tally_margins()
         own, self.tally = self.tally.table.entries(), Tally()
         for keys, values in gather_from_ranks(own):
             self.tally.add(keys, values)
@@ -91,6 +99,7 @@ class Counts:
                 target_jumps=_smoothed_jumps(self.jumps[1]),
                 transliteration=_transliteration(self.letters),
             )
+        self._tally_margins()
         return Agreement(old.censuses, self.tally.held_out(), new)
 
 
@@ -138,9 +147,10 @@ def train_agreement(bitext: Bitext, progress: bool = False, shared: bool = False
     passes += [sample(bitext, np.inf)] * FULL_PASSES
     if not len(passes[0]):
         return model
+    keys = 0
     with counting("lexicon and HMMs", sum(map(len, passes)) // world_size, progress) as advance:
         for number, pairs in enumerate(passes):
-            reader, counts = Reader(model, spellings), Counts(model.parameters)
+            reader, counts = Reader(model, spellings), Counts(model.parameters, keys)
             with_jumps = number >= MODEL1_PASSES
             for part in chunks(bitext, pairs[rank::world_size]):
                 evidence = reader.read(part, with_jumps)
@@ -150,4 +160,5 @@ def train_agreement(bitext: Bitext, progress: bool = False, shared: bool = False
             if world_size > 1:
                 counts.reduce()
             model = counts.estimate(model, with_priors=number > 0, with_jumps=with_jumps)
+            keys = len(counts.tally)
     return model

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorsg.data.corpus import Bitext, offsets_of
-from tensorsg.data.table import Table, expect, slot_of
+from tensorsg.data.table import AHEAD, LOAD, Table, expect, slot_of, slots_for
 from tensorsg.jit import helper, inline, kernel
-from tensorsg.models.aligner.tally import observe
-from tensorsg.models.aligner.words import BANDS, LINKED, NO_UNIT, VIEWS
+from tensorsg.models.aligner.words import BANDS, VIEWS
 
 SHARED, UNSHARED = 10, 8
 LIKENESSES = SHARED * UNSHARED * UNSHARED
@@ -17,6 +16,8 @@ LEAST_WEIGHT = 0.003
 """Lighter links are not counted."""
 GIVEN, SPENT, TRUST, LIFT, NORM = range(5)
 """The columns of `Words.factors`."""
+MOST_REMEMBERED = 2**20
+"""The slots for word pairs' scores, at 48 bytes each."""
 
 
 class Chunk(NamedTuple):
@@ -64,7 +65,7 @@ class Words(NamedTuple):
     unlinked: np.ndarray
     """The share of its occurrences that have no link."""
     factors: np.ndarray
-    """`[V, VIEWS, 5]`: the parts of `score_cells`'s formula that depend on one word."""
+    """`[V, VIEWS, 5]`: the parts of `_score_pairs`'s formula that depend on one word."""
 
 
 class Priors(NamedTuple):
@@ -112,15 +113,38 @@ def _likeness(places: np.ndarray, size: int, target: Words, f: int) -> int:
     return (min(shared, SHARED - 1) * UNSHARED + left) * UNSHARED + right
 
 
+@inline
+def _words_of(pair: int) -> tuple[int, int]:
+    """Undoes `key_of(e + 1, f)`, in which the 1 is there because no key is 0."""
+    return (pair >> 32) - 1, pair & 0xFFFFFFFF
+
+
+@kernel(_nrt=False)
+def _enter_pairs(chunk: Chunk, known: Table, slots: np.ndarray, new: np.ndarray) -> int:
+    """Find the slot of each cell's word pair. Lists the pairs that are new, and counts them."""
+    cell, found = 0, 0
+    for k in range(len(chunk.cells) - 1):
+        for i in range(chunk.source_offsets[k], chunk.source_offsets[k + 1]):
+            below = chunk.source[min(i + 1, len(chunk.source) - 1)]
+            for p in range(chunk.target_offsets[k], chunk.target_offsets[k + 1]):
+                expect(known, key_of(below + 1, chunk.target[p]))
+                new[found] = pair = key_of(chunk.source[i] + 1, chunk.target[p])
+                slots[cell] = slot = slot_of(known.keys, pair)
+                found += known.keys[slot] == 0
+                known.keys[slot] = pair
+                cell += 1
+    return found
+
+
 @kernel("the aligner's lexicon", _nrt=False)
-def score_cells(
-    chunk: Chunk,
+def _score_pairs(
+    pairs: np.ndarray,
     source: Words,
     target: Words,
     counts: Table,
     priors: Priors,
     places: np.ndarray,
-    out: Cells,
+    out: Table,
 ) -> None:
     """Mix the views' estimates of p(f | e) / p(f), each smoothed toward the prior:
 
@@ -128,37 +152,65 @@ def score_cells(
 
     and likewise with the sides exchanged. `places` is scratch: a zero for each letter.
     """
-    cell = 0
-    for k in range(len(chunk.cells) - 1):
-        for i in range(chunk.source_offsets[k], chunk.source_offsets[k + 1]):
-            e = chunk.source[i]
-            for c in range(source.sizes[e]):
-                places[source.letters[e, c]] |= 1 << c
-            for p in range(chunk.target_offsets[k], chunk.target_offsets[k + 1]):
-                f, below = chunk.target[p], chunk.source[min(i + 1, len(chunk.source) - 1)]
-                for view in range(VIEWS):
-                    expect(counts, key_of(source.units[below, view], target.units[f, view]))
-                likeness = _likeness(places, source.sizes[e], target, f)
-                bands = source.bands[e] * BANDS + target.bands[f]
-                prior = priors.by_likeness[likeness] * priors.by_bands[bands]
-                forward, backward, overlap, total = prior, prior, 0.0, 0.0
-                for view in range(VIEWS):
-                    a, b = source.factors[e, view], target.factors[f, view]
-                    count = 0.0
-                    if a[TRUST] > 0 and b[TRUST] > 0:
-                        key = key_of(source.units[e, view], target.units[f, view])
-                        count = counts.values[slot_of(counts.keys, key), 0]
-                    forward += count * a[GIVEN] * b[LIFT] - prior * a[SPENT] * b[TRUST]
-                    backward += count * b[GIVEN] * a[LIFT] - prior * b[SPENT] * a[TRUST]
-                    overlap = count * a[NORM] * b[NORM]
-                    total += overlap
-                out.forward[cell] = forward * priors.cognate[likeness]
-                out.backward[cell] = backward * priors.cognate[likeness]
-                out.whole[cell], out.partial[cell] = overlap, (total - overlap) / (VIEWS - 1)
-                out.likeness[cell] = likeness
-                cell += 1
-            for c in range(source.sizes[e]):
-                places[source.letters[e, c]] = 0
+    for k in range(len(pairs)):
+        coming = pairs[min(k + AHEAD // 4, len(pairs) - 1)]
+        expect(out, coming)
+        e, f = _words_of(coming)
+        for view in range(VIEWS):
+            expect(counts, key_of(source.units[e, view], target.units[f, view]))
+        e, f = _words_of(pairs[k])
+        for c in range(source.sizes[e]):
+            places[source.letters[e, c]] |= 1 << c
+        likeness = _likeness(places, source.sizes[e], target, f)
+        for c in range(source.sizes[e]):
+            places[source.letters[e, c]] = 0
+        bands = source.bands[e] * BANDS + target.bands[f]
+        prior = priors.by_likeness[likeness] * priors.by_bands[bands]
+        forward, backward, overlap, total = prior, prior, 0.0, 0.0
+        for view in range(VIEWS):
+            a, b = source.factors[e, view], target.factors[f, view]
+            count = 0.0
+            if a[TRUST] > 0 and b[TRUST] > 0:
+                key = key_of(source.units[e, view], target.units[f, view])
+                count = counts.values[slot_of(counts.keys, key), 0]
+            forward += count * a[GIVEN] * b[LIFT] - prior * a[SPENT] * b[TRUST]
+            backward += count * b[GIVEN] * a[LIFT] - prior * b[SPENT] * a[TRUST]
+            overlap = count * a[NORM] * b[NORM]
+            total += overlap
+        row = out.values[slot_of(out.keys, pairs[k])]
+        row[0], row[1] = forward * priors.cognate[likeness], backward * priors.cognate[likeness]
+        row[2], row[3], row[4] = overlap, (total - overlap) / (VIEWS - 1), likeness
+
+
+@kernel(_nrt=False)
+def _recall(known: Table, slots: np.ndarray, out: Cells) -> None:
+    for cell in range(len(slots)):
+        row = known.values[slots[cell]]
+        out.forward[cell], out.backward[cell] = row[0], row[1]
+        out.whole[cell], out.partial[cell], out.likeness[cell] = row[2], row[3], row[4]
+
+
+class Scorer:
+    """Scores cells. Most of them repeat a word pair, so it remembers as many pairs as fit."""
+
+    def __init__(self, words: tuple[Words, Words], counts: Table, priors: Priors) -> None:
+        self._model = (*words, counts, priors)
+        self._possible = len(words[0].units) * len(words[1].units)
+        self._known, self._size = Table.empty(1, len(Cells._fields)), 0
+
+    def score(self, chunk: Chunk) -> Cells:
+        size = int(chunk.cells[-1])
+        if min(self._size + size, self._possible) > LOAD * len(self._known.keys):
+            room = min(slots_for(self._possible), max(MOST_REMEMBERED, slots_for(size)))
+            self._known, self._size = Table.empty(room, len(Cells._fields)), 0
+        slots, new = np.empty((2, size), np.int64)
+        found = _enter_pairs(chunk, self._known, slots, new)
+        _score_pairs(new[:found], *self._model, np.zeros(256, np.int64), self._known)
+        self._size += found
+        forward, backward, whole, partial = np.empty((4, size))
+        cells = Cells(forward, backward, whole, partial, np.empty(size, np.int16))
+        _recall(self._known, slots, cells)
+        return cells
 
 
 class PriorCounts(NamedTuple):
@@ -194,35 +246,60 @@ def count_priors(
                 cell += 1
 
 
-class _Units(NamedTuple):
-    """One sentence in one view. Sums are kept at the first position that has each unit."""
+class Margins(NamedTuple):
+    """How often each unit of one side occurs, and how often it is linked."""
 
-    unit: np.ndarray
+    units: np.ndarray
+    rows: np.ndarray
+    """`[V, VIEWS]`: each word's places in `units`."""
+    sums: np.ndarray
+    """`[units, 4]`: occurrences, then links, each as a `Tally` holds them."""
     first: np.ndarray
-    seen: np.ndarray
-    linked: np.ndarray
+    """Scratch: a unit's first position in the sentence, or -1."""
+
+    @classmethod
+    def of(cls, words: Words) -> "Margins":
+        units, rows = np.unique(words.units, return_inverse=True)
+        sums, first = np.zeros((len(units), 4)), np.full(len(units), -1)
+        return cls(units, rows.reshape(words.units.shape), sums, first)
+
+
+_TOKEN = np.dtype(
+    [("row", "i8"), ("unit", "i8"), ("first", "i8"), ("seen", "f8"), ("linked", "f8")]
+)
+"""A word of a sentence, in one view. Sums are kept at the first position that has each unit."""
 
 
 @helper
-def _group(sentence: np.ndarray, words: Words, view: int, out: _Units) -> None:
+def _group(sentence: np.ndarray, margins: Margins, view: int, out: np.ndarray) -> None:
     for i in range(len(sentence)):
-        out.unit[i], out.seen[i], out.linked[i] = words.units[sentence[i], view], 0.0, 0.0
-        first = 0
-        while out.unit[first] != out.unit[i]:
-            first += 1
-        out.first[i] = first
-        out.seen[first] += 1
+        row, token = margins.rows[sentence[i], view], out[i]
+        margins.first[row] = first = i if margins.first[row] < 0 else margins.first[row]
+        token.row, token.unit, token.first = row, margins.units[row], first
+        token.seen, token.linked = 0.0, 0.0
+        out[first].seen += 1
+
+
+@helper
+def _settle(tokens: np.ndarray, margins: Margins) -> None:
+    for i in range(len(tokens)):
+        token, sums = tokens[i], margins.sums[tokens[i].row]
+        sums[0] += token.seen
+        sums[1] += token.seen * token.seen
+        sums[2] += token.linked
+        sums[3] += token.linked * token.linked
+        margins.first[token.row] = -1
 
 
 @kernel("the aligner's counting")
 def count_links(
-    chunk: Chunk, source: Words, target: Words, weights: np.ndarray, tally: Table, longest: int
-) -> None:
-    """Tally, in every view, each unit, its links, and each pair of linked units."""
-    whole, real = np.empty((4, longest), np.int64), np.empty((4, longest))
-    rows = _Units(whole[0], whole[1], real[0], real[1])
-    columns = _Units(whole[2], whole[3], real[2], real[3])
-    links, merged = np.empty((longest * longest, 2), np.int64), np.zeros((longest, longest))
+    chunk: Chunk, source: Margins, target: Margins, weights: np.ndarray, longest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add to the margins, and list each sentence pair's linked units, as a `Tally` takes them."""
+    most, size = VIEWS * np.count_nonzero(weights > LEAST_WEIGHT), 0
+    keys, values = np.empty(most, np.int64), np.empty((most, 2))
+    rows, columns = np.empty(longest, _TOKEN), np.empty(longest, _TOKEN)
+    links, merged = np.empty((longest * longest, 2), np.uint32), np.zeros((longest, longest))
     for k in range(len(chunk.cells) - 1):
         e = chunk.source[chunk.source_offsets[k] : chunk.source_offsets[k + 1]]
         f = chunk.target[chunk.target_offsets[k] : chunk.target_offsets[k + 1]]
@@ -236,18 +313,16 @@ def count_links(
             _group(f, target, view, columns)
             for x in range(found):
                 weight = weights[start + links[x, 0] * len(f) + links[x, 1]]
-                i, p = rows.first[links[x, 0]], columns.first[links[x, 1]]
-                expect(tally, key_of(rows.unit[i], columns.unit[p]))
+                i, p = rows[links[x, 0]].first, columns[links[x, 1]].first
                 merged[i, p] += weight
-                rows.linked[i] += weight
-                columns.linked[p] += weight
+                rows[i].linked += weight
+                columns[p].linked += weight
             for x in range(found):
-                i, p = rows.first[links[x, 0]], columns.first[links[x, 1]]
-                observe(tally, key_of(rows.unit[i], columns.unit[p]), merged[i, p])
+                i, p = rows[links[x, 0]].first, columns[links[x, 1]].first
+                keys[size] = key_of(rows[i].unit, columns[p].unit)
+                values[size, 0], values[size, 1] = merged[i, p], merged[i, p] * merged[i, p]
+                size += merged[i, p] > 0
                 merged[i, p] = 0.0
-            for i in range(len(e)):
-                observe(tally, key_of(rows.unit[i], NO_UNIT), rows.seen[i])
-                observe(tally, key_of(rows.unit[i], LINKED), rows.linked[i])
-            for p in range(len(f)):
-                observe(tally, key_of(NO_UNIT, columns.unit[p]), columns.seen[p])
-                observe(tally, key_of(LINKED, columns.unit[p]), columns.linked[p])
+            _settle(rows[: len(e)], source)
+            _settle(columns[: len(f)], target)
+    return keys[:size], values[:size]
