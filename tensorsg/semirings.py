@@ -74,7 +74,7 @@ class Semiring:
         return torch.where(given, x, self.zeros(x))
 
 
-def _softmax(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+def softmax(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """(softmax, logsumexp). An axis of `-inf` gives zeros, `-inf`, and no NaN in any gradient."""
     top = x.detach().amax(dim, keepdim=True)
     empty = top == -math.inf
@@ -92,7 +92,7 @@ class Log(Semiring):
         return a + b
 
     def sum(self, x: Tensor, dim: int) -> Tensor:
-        return _softmax(x, dim)[1]
+        return softmax(x, dim)[1]
 
 
 class Max(Log):
@@ -110,7 +110,7 @@ class Sampling(Log):
         self.generator = generator
 
     def sum(self, x: Tensor, dim: int) -> Tensor:
-        weights, total = _softmax(x.detach(), dim)
+        weights, total = softmax(x.detach(), dim)
         race = weights / torch.empty_like(weights).exponential_(generator=self.generator)
         chosen = x.gather(dim, race.argmax(dim, keepdim=True)).squeeze(dim)
         chosen = chosen.masked_fill(total == -math.inf, 0)
@@ -159,7 +159,7 @@ class Expectation(Semiring):
         return a + b
 
     def sum(self, x: Tensor, dim: int) -> Tensor:
-        weights, total = _softmax(x[..., 0], dim)
+        weights, total = softmax(x[..., 0], dim)
         return torch.stack([total, (weights * x[..., 1]).sum(dim)], -1)
 
 

@@ -13,6 +13,7 @@ from tensorsg.semirings import Log, Max
 from tests.cases.dependency import Dependencies, as_lattice
 from tests.every_structure import CASES, each_structure, ignored, unflat
 from tests.oracle import close, flat, oracles
+from tests.test_interface import Worst
 
 STEP = 1e-6
 EXPORTED = ("ITGAlignment", "Forest")
@@ -118,14 +119,13 @@ def test_vmap_over_lengths_and_graphs():
     close(found[:, 0], lattice.paths(edges[:, 0]).log_partition())
     with pytest.raises(ValueError, match="src_lengths"):
         vmap(lambda x, n: sg.ITGAlignment(x, src_lengths=n).max())(x, lengths + 1)
-    with pytest.raises(NotImplementedError, match="vmap cannot map over lengths"):
-        vmap(sentences)(x, lengths, backend="torch")
+    close(vmap(sentences)(x, lengths, backend="torch"), vmap(sentences)(x, lengths))
 
 
 def test_what_cannot_be_mapped_says_so():
-    x = torch.randn(2, 1, 3, 3)
-    with pytest.raises(NotImplementedError, match="derivations on backend"):
-        vmap(lambda y: sg.ITGAlignment(y, backend="torch").argmax())(x)
+    x, lengths = torch.randn(2, 1, 3, 3), torch.tensor([[3], [2]])
+    with pytest.raises(NotImplementedError, match="vmap cannot map over lengths"):
+        vmap(lambda y, n: sg.ITGAlignment(y, src_lengths=n).evaluate(Worst))(x, lengths)
     with pytest.raises(NotImplementedError, match="Python lists"):
         vmap(lambda y: sg.ITGAlignment(y).argmax_trees())(x)
     with pytest.raises(NotImplementedError, match="vectorize"):

@@ -13,7 +13,12 @@ whose arcs are the root scores. The goal is C[wall, last node]. With a single ro
 exists at the first and the last node only.
 """
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from tensorsg.kernels.chart import ONE, ZERO, Chart, later
+from tensorsg.kernels.problem import Problem
 
 ARCS, ROOTS, EDGES = range(3)
 """`scores`. `index` is (starts, ends), and `options` is (multiroot,)."""
@@ -30,3 +35,43 @@ def check_edges(starts: Tensor, ends: Tensor) -> None:
             f"starts[{b}, {e}] is {int(starts[b, e])} and ends[{b}, {e}] is {int(ends[b, e])}, "
             "but an edge needs 0 <= start < end, or -1 for both if it is padding"
         )
+
+
+def _ranks(nodes: Tensor) -> Tensor:
+    """Each row's nodes, numbered without gaps. Padding becomes node 0."""
+    ordered, order = nodes.clamp(min=0).sort(1)
+    return order.scatter(1, order, (pad(ordered, (1, 0)).diff() > 0).cumsum(1))
+
+
+def fill(chart: Chart, problem: Problem) -> Tensor:
+    """The recurrence in plain torch: each item's goal. C is `[b, h, v]` and I is `[b, h, c]`."""
+    check_edges(*problem.index[:2])
+    (multiroot,), (arcs, roots, edges) = problem.options, chart.scores
+    arcs = pad(torch.cat([roots[:, None], arcs], 1), (1, 0), value=ZERO)  # with the wall
+    edges = pad(edges.where(problem.index[0] >= 0, ZERO), (1, 0), value=ONE)
+    starts, ends = _ranks(torch.cat([pad(x, (1, 0)) for x in problem.index[:2]], 1)).chunk(2, 1)
+    last, every = ends.amax(1, keepdim=True), slice(None)
+    nodes = max(last.flatten().tolist(), default=0) + 1
+    left, right = chart.table(2, *edges.shape, nodes)
+    leftward, rightward = chart.table(2, *arcs.shape)
+    left.scatter_(2, starts[..., None], ONE)
+    right.scatter_(2, ends[..., None], edges[..., None])
+    gaps = (starts[:, None] - ends[..., None]).where(edges[:, None] != ZERO, -1)
+    for width in range(1, nodes):
+        b, h, c = (gaps == width - 1).nonzero().T
+        between = chart.einsum("x v, x v -> x", later(right, b, h), later(left, b, c))
+        rightward[b, h, c] = chart.einsum("x, x -> x", arcs[b, h, c], between)
+        leftward[b, c, h] = chart.einsum("x, x -> x", arcs[b, c, h], between)
+        for complete, incomplete, far in (
+            (left, leftward, starts - width),
+            (right, rightward, ends + width),
+        ):
+            exists = (far >= 0) & (far <= last)
+            if not multiroot:
+                exists[:, WALL] &= far[:, WALL] == last[:, 0]
+            b, h = exists.nonzero().T
+            v = far[b, h]
+            complete[b, h, v] = chart.einsum(
+                "x c, x c -> x", later(incomplete, b, h), later(complete, b, every, v)
+            )
+    return right[:, WALL].gather(1, last)[:, 0]

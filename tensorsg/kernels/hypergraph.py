@@ -17,6 +17,11 @@ The arcs into node v are `starts[v]` to `starts[v + 1]`. An arc without a score 
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tensorsg.kernels.chart import ONE, Chart
+from tensorsg.kernels.problem import Problem
 
 NODES, ARCS, LARGEST, HEADER = range(4)
 """`LARGEST` is the most nodes that a derivation visits, counting repeats, up to 2^31 - 1."""
@@ -37,3 +42,29 @@ def sections(nodes: Any, arcs: Any) -> tuple[Any, Any, Any, Any, Any]:
 def longest_row(edges: int, arity: int) -> int:
     """A length that holds the row of any hypergraph of this shape."""
     return HEADER + 3 + STEP + 5 * edges * torch.sym_max(arity - 1, 1)
+
+
+def fill(chart: Chart, problem: Problem) -> Tensor:
+    """The recurrence in plain torch: each item's goal. The batch is one graph here."""
+    rows, b = problem.index[0].long(), chart.arange(problem.batch)
+    nodes, arcs, column = rows[:, NODES], rows[:, ARCS], chart.arange(rows.shape[1])
+
+    def section(start: Tensor, size: Tensor) -> Tensor:
+        return rows[(column >= start[:, None]) & (column < (start + size)[:, None])]
+
+    at_levels, *at_arcs, _ = sections(nodes, arcs)
+    levels, at_starts = section(at_levels, nodes), torch.full_like(nodes, HEADER)
+    degrees = section(at_starts + 1, nodes) - section(at_starts, nodes)
+    edges, *tails = (section(start, arcs) for start in at_arcs)
+    item, ends = b.repeat_interleave(arcs), nodes.cumsum(0)
+    scores = pad(chart.scores[0], (0, 1), value=ONE)[item, edges]
+    firsts, seconds = (torch.where(x < 0, -1, x + (ends - nodes)[item]) for x in tails)
+    inside = chart.table(len(levels) + 1, fill=ONE)  # the last is for absent tails
+
+    def by_level(levels: Tensor, count: int) -> tuple[Tensor, ...]:
+        return levels.argsort(stable=True).split(levels.bincount(minlength=count).tolist())
+
+    heads = by_level(levels, 1)
+    for v, a in zip(heads, by_level(levels.repeat_interleave(degrees), len(heads)), strict=True):
+        inside[v] = chart.segment_sum(degrees[v], scores[a], inside[firsts[a]], inside[seconds[a]])
+    return inside[ends - 1]

@@ -1,167 +1,212 @@
 """The plain-torch back end: any semiring, any device, derivatives of any order.
 
-It runs a recurrence's deduction rules as an explicit hypergraph, a level at a time, so its memory
-grows with the number of hyperedges and not with the chart.
+It runs the sums that a recurrence's `fill` notes in a `Chart`. A pass holds a number for each cell,
+and the terms of one sum at a time: a downward pass makes them again.
 """
 
+import importlib
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial, reduce
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from tensorsg.kernels.problem import Problem, value_dtype
-from tensorsg.kernels.transforms import peek, uncompiled
-from tensorsg.semirings import Expectation, Log, Max, Semiring
-
-
-class _Group(NamedTuple):
-    """Nodes of one level, whose in-degrees are within a factor of two."""
-
-    slots: Tensor
-    factors: Tensor
-    """`[nodes, width, 3]`; a padding edge has the semiring's zero."""
+from tensorsg.kernels import duals
+from tensorsg.kernels.chart import FIRST_SCORE, ONE, ZERO, Chart, Sum
+from tensorsg.kernels.problem import Problem, SemiringName, Solution, require_memory, value_dtype
+from tensorsg.kernels.transforms import is_tracked, is_transformed, peek, uncompiled
+from tensorsg.semirings import Max, Semiring
 
 
-class Graph:
-    """A problem's hypergraph. Values live in one vector of slots: one, scores, nodes, zero."""
+def _terms(semiring: Semiring, values: Tensor, step: Sum, factors: list[Tensor]) -> Tensor:
+    """`[results, terms, ...]`"""
+    products = reduce(semiring.times, torch.broadcast_tensors(*(values[x] for x in factors)))
+    return products.reshape(step.cells.stop - step.cells.start, -1, *values.shape[1:])
+
+
+def _total(semiring: Semiring, values: Tensor, step: Sum, used: Tensor | None = None) -> Tensor:
+    """With `used`, the terms that are in no derivation become zero times one."""
+    factors = step.factors()
+    if used is not None:
+        possible = reduce(torch.logical_and, (used[x] for x in factors))
+        factors = [x.where(possible, ONE if k else ZERO) for k, x in enumerate(factors)]
+    terms = _terms(semiring, values, step, factors)
+    return semiring.sum(terms, 1) if terms.shape[1] > 1 else terms[:, 0]
+
+
+class Passes:
+    """Over the chart of one problem, whose scores it does not read."""
 
     def __init__(self, problem: Problem) -> None:
-        from tensorsg.kernels.cpu.unfold import unfold
-
-        factors, degrees, levels, roots = peek(
-            lambda *index: unfold(problem._replace(index=index)),
-            *problem.index,
-            refusal="lengths, masks or graphs with backend='torch' or your own semiring",
-        )
-        self.problem, self.device = problem, problem.scores[0].device
-        self.first_node, self.nodes = 1 + sum(x.numel() for x in problem.scores), len(degrees)
-        self.roots = torch.from_numpy(roots + self.first_node).to(self.device)
-        padding = len(factors)
-        factors = np.concatenate([factors, [[self.first_node + self.nodes, 0, 0]]])
-        starts = degrees.cumsum() - degrees
-        keys = levels * 64 + np.ceil(np.log2(np.maximum(degrees, 1))).astype(np.int64)
-        order = np.argsort(keys, kind="stable")
-        self.groups = []
-        for nodes in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-            position = np.arange(degrees[nodes].max(initial=1))
-            edges = np.where(
-                position < degrees[nodes, None], starts[nodes, None] + position, padding
-            )
-            arrays = (nodes + self.first_node, factors[edges])
-            self.groups.append(_Group(*(torch.from_numpy(x).to(self.device) for x in arrays)))
+        self.chart, self.dtype = Chart(problem), problem.scores[0].dtype
+        index = [x.to(self.chart.device) for x in problem.index]
+        recurrence = importlib.import_module(f"{__package__}.{problem.recurrence}")
+        self.goals: Tensor = recurrence.fill(self.chart, problem._replace(index=index))
 
     def flat(self, tensors: Sequence[Tensor]) -> Tensor:
-        return torch.cat([x.flatten() for x in tensors]).to(value_dtype(self.device))
+        return torch.cat([x.flatten() for x in tensors]).to(value_dtype(self.chart.device))
 
-    def potentials(self) -> Tensor:
-        """The scores, with +inf as NaN so that it cannot pass for a number."""
-        scores = self.flat(self.problem.scores)
-        return scores.masked_fill(scores == math.inf, math.nan)
+    def by_score(self, cells: Tensor, totals: Tensor) -> list[Tensor]:
+        """`[..., cells]` in the shapes of the scores, as NaN for items whose total is."""
+        return [
+            cells[..., x]
+            .masked_fill(totals.isnan().view(-1, *[1] * (x.dim() - 1)), math.nan)
+            .to(self.dtype, memory_format=torch.contiguous_format, copy=True)
+            for x in self.chart.scores
+        ]
 
-    def inside(self, semiring: Semiring, leaves: Tensor) -> Tensor:
-        """The value of every slot."""
-        like = leaves.new_zeros(self.nodes + 1, *leaves.shape[1:])
-        values = torch.cat([semiring.ones(like[:1]), leaves, semiring.zeros(like)])
-        for slots, factors in self.groups:
-            first, second, third = values[factors].unbind(2)
-            values[slots] = semiring.sum(semiring.times(semiring.times(first, second), third), 1)
+    def upward(self, semiring: Semiring, leaves: Tensor, used: Tensor | None = None) -> Tensor:
+        """The value of every cell, from those of the scores."""
+        like = leaves.new_zeros(self.chart.size - self.chart.first_sum + 1, *leaves.shape[1:])
+        zeros = semiring.zeros(like)
+        values = torch.cat([zeros[:1], semiring.ones(like[:1]), leaves, zeros[1:]])
+        for step in self.chart.sums:
+            total: Callable[[], Tensor] = partial(_total, semiring, values, step, used)
+            if is_tracked([values]) and not is_transformed(values):  # which forbid checkpoints
+                # The argument only tells whose random state to restore.
+                values[step.cells] = checkpoint(
+                    lambda _, total=total: total(), self.goals, use_reentrant=False
+                )
+            else:
+                values[step.cells] = total()
         return values
 
-    def downward(self, values: Tensor) -> Iterator[tuple[_Group, Tensor]]:
-        """Each group, from the top, with its edges' values less their heads'."""
-        for group in reversed(self.groups):
-            head = values[group.slots, None]
-            edges = values[group.factors].sum(2)
-            possible = edges > -math.inf
-            yield group, (edges - torch.where(possible, head, 0)).masked_fill(~possible, -math.inf)
+    def inside(self, semiring: Semiring, problem: Problem, *directions: Sequence[Tensor]) -> Tensor:
+        """`[cells, entries]` in `Dual` or `Max`. +inf becomes NaN, lest it pass for a number."""
+        scores, along = self.flat(problem.scores), [self.flat(x) for x in directions]
+        scores = scores.masked_fill(scores == math.inf, math.nan)
+        values = self.upward(semiring, duals.element(scores, along))
+        if values[self.goals, 0].isnan().any():  # perhaps from padding alone, times a zero
+            unused = ~self.used[FIRST_SCORE : self.chart.first_sum]
+            values = self.upward(
+                semiring, duals.element(scores.masked_fill(unused, -math.inf), along)
+            )
+        return values
 
-    def unflatten(self, slots: Tensor, value: Tensor) -> list[Tensor]:
-        """The scores' entries of `[..., slots]`, as NaN for items whose value is."""
-        scores = self.problem.scores
-        pieces = slots[..., 1 : self.first_node].split([x.numel() for x in scores], -1)
-        return [
-            piece.reshape(*slots.shape[:-1], *x.shape)
-            .masked_fill(value.isnan().view(-1, *[1] * (x.dim() - 1)), math.nan)
-            .to(x.dtype)
-            for piece, x in zip(pieces, scores, strict=True)
-        ]
+    def _downward(self, values: Tensor) -> Iterator[tuple[Sum, list[Tensor], Tensor]]:
+        """Each sum, from the top, with its factors and its terms in `Dual` or `Max`."""
+        for step in reversed(self.chart.sums):
+            factors = step.factors()
+            yield step, factors, _terms(Max(), values, step, factors)
+
+    def counts(self, values: Tensor) -> Tensor:
+        """Each cell's expected count, and its derivatives: a sum's is shared among its terms."""
+        mass = torch.zeros_like(values)
+        mass[self.goals, 0] = (values[self.goals, 0] > -math.inf).to(mass.dtype)
+        for step, factors, terms in self._downward(values):
+            own = mass[step.cells, None]
+            shares = duals.multiply(own, duals.shares(terms, 1)[0])
+            shares = shares.masked_fill(own[..., :1] == 0, 0).view(*step.shape, -1)
+            for x in factors:
+                mass.index_put_((x,), shares.sum_to_size(*x.shape, mass.shape[1]), accumulate=True)
+        return mass
+
+    def best_through(self, values: Tensor) -> Tensor:
+        """For each cell, the best score of a derivation that has it."""
+        best = torch.full_like(values, -math.inf)
+        best[self.goals] = values[self.goals]
+        for step, factors, terms in self._downward(values):
+            own = best[step.cells, None]
+            through = own + (terms - values[step.cells, None])
+            through = through.where(own > -math.inf, -math.inf).flatten()
+            for x in factors:
+                best[:, 0].scatter_reduce_(0, x.expand(step.shape).flatten(), through, "amax")
+        return best[:, 0]
+
+    @cached_property
+    def used(self) -> Tensor:
+        """Whether each cell is in a derivation, if no score is forbidden."""
+        leaves = torch.zeros(self.chart.first_sum - FIRST_SCORE, 1, device=self.chart.device)
+        return self.best_through(self.upward(Max(), leaves.float())) == 0
+
+    def walk(self, values: Tensor, seeds: Tensor, best: bool) -> Tensor:
+        """`[S, cells]`: how often each of `seeds[S, B]`'s derivations has each score."""
+        first_sum = self.chart.first_sum
+        require_memory(16 * len(seeds) * first_sum, self.chart.device, "the result")
+        counts = self.chart.table(len(seeds), first_sum)
+        sample, b = (values[self.goals, 0] > -math.inf).expand(seeds.shape).nonzero().T
+        visits = torch.stack([sample, self.goals[b], seeds[sample, b]])
+        for step in reversed(self.chart.sums):
+            here = visits[1] >= step.cells.start
+            if not here.any():
+                continue
+            sample, cell, seed = visits[:, here]
+            place = torch.unravel_index(cell - step.cells.start, step.shape[: step.kept])
+            factors = [x.expand(step.shape)[place].reshape(len(cell), -1) for x in step.factors()]
+            terms = reduce(torch.add, (values[x, 0] for x in factors))
+            taken = (terms.argmax(1) if best else _draw(terms, _mixed(seed)))[:, None]
+            children = (
+                torch.stack([sample, x.gather(1, taken)[:, 0], _mixed(seed + k)])
+                for k, x in enumerate(factors, 1)
+            )
+            visits = torch.cat([visits[:, ~here], *children], 1)
+        return counts.index_put_((visits[0], visits[1]), counts.new_ones(()), accumulate=True)
+
+
+def _mixed(x: Tensor) -> Tensor:
+    """SplitMix64's hash. Each visit has a seed of its own, so items and samples share nothing."""
+    x = x - 0x61C8864680B583EB
+    for shift, factor in ((30, -0x40A7B892E31B1A47), (27, -0x6B2FB644ECCEEE15), (31, 1)):
+        x = (x ^ (x >> shift & (1 << 64 - shift) - 1)) * factor
+    return x
+
+
+def _draw(terms: Tensor, bits: Tensor) -> Tensor:
+    """A column for each row, in proportion to its weight."""
+    cumulative = terms.softmax(1).cumsum(1)
+    uniform = ((bits & 2**52 - 1) + 1).to(terms.dtype) / 2**52  # in (0, 1]
+    return (cumulative < uniform[:, None] * cumulative[:, -1:]).sum(1)
+
+
+def solve(
+    problem: Problem, semiring: SemiringName, tangents: Sequence[Tensor], outside: bool
+) -> Solution:
+    passes, directions = Passes(problem), [tangents] if tangents else []
+    values = passes.inside(Max() if semiring == "max" else duals.Dual(), problem, *directions)
+    value, counts, slopes = values[passes.goals, 0], [], []
+    if outside and semiring == "max":
+        counts = passes.by_score(passes.best_through(values), value)
+    elif outside:
+        mass = passes.counts(values)
+        counts = passes.by_score(mass[:, 0], value)
+        slopes = passes.by_score(mass[:, 1], value) if tangents else []
+    slope = values[passes.goals, -1].masked_fill(value == -math.inf, 0)
+    return Solution(value, slope.masked_fill(value.isnan(), math.nan), counts, slopes)
+
+
+def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]:
+    """The total, and the counts `[S, B, ...]` of a sample for each row of seeds, or of the best."""
+    passes = Passes(problem)
+    values = passes.inside(Max() if seeds is None else duals.Dual(), problem)
+    counts = passes.walk(values, passes.goals[None] if seeds is None else seeds, seeds is None)
+    value = values[passes.goals, 0]
+    return value, passes.by_score(counts.to(value.dtype), value)
+
+
+def derivative(problem: Problem, *directions: Sequence[Tensor]) -> list[Tensor]:
+    """That of the marginals, along each of the directions in turn."""
+    passes = Passes(problem)
+    values = passes.inside(duals.Dual(), problem, *directions)
+    return passes.by_score(passes.counts(values)[:, -1], values[passes.goals, 0])
 
 
 @uncompiled
 def evaluate(problem: Problem, semiring: Semiring) -> Tensor:
-    """The inside value under any semiring, whose elements are lifted from the scores' own dtype."""
-    graph = Graph(problem)
+    """The inside value under any semiring, whose elements are lifted from the scores' own dtype.
+
+    Autograd differentiates it. The semiring sees no padding, and no cell that is in no derivation:
+    their NaN, or that of a sum of nothing but zeros, would reach the gradient.
+    """
+
+    def prepare(*index: Tensor) -> tuple[Passes, Tensor]:
+        passes = Passes(problem._replace(index=index))
+        return passes, passes.used
+
+    refusal = "lengths, masks or graphs with your own semiring"
+    passes, used = peek(prepare, *problem.index, refusal=refusal)
     scores = torch.cat([x.flatten() for x in problem.scores])
-    read = torch.zeros(graph.first_node + graph.nodes + 1, dtype=torch.bool, device=graph.device)
-    for group in graph.groups:
-        read[group.factors] = True
-    # A user's `lift` never sees padding, whose NaN would reach the gradient through it.
-    leaves = semiring.lift(scores.masked_fill(~read[1 : graph.first_node], 0))
-    return semiring.lower(graph.inside(semiring, leaves)[graph.roots])
-
-
-@uncompiled
-def total(problem: Problem, semiring: Semiring) -> Tensor:
-    """Log Z or the best score, in `value_dtype`."""
-    graph = Graph(problem)
-    return graph.inside(semiring, graph.potentials())[graph.roots]
-
-
-@uncompiled
-def expectation(problem: Problem, tangents: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    graph = Graph(problem)
-    leaves = Expectation.pair(graph.potentials(), graph.flat(tangents))
-    value, slope = graph.inside(Expectation(), leaves)[graph.roots].unbind(1)
-    return value, slope
-
-
-@uncompiled
-def marginals(problem: Problem) -> tuple[Tensor, list[Tensor]]:
-    graph = Graph(problem)
-    values = graph.inside(Log(), graph.potentials())
-    value = values[graph.roots]
-    mass = torch.zeros_like(values).index_put((graph.roots,), (value > -math.inf).to(value.dtype))
-    for (slots, factors), regrets in graph.downward(values):
-        shares = (mass[slots, None] * regrets.exp())[..., None].expand(factors.shape)
-        mass = mass.index_add(0, factors.flatten(), shares.flatten())
-    return value, graph.unflatten(mass, value)
-
-
-@uncompiled
-def max_marginals(problem: Problem) -> list[Tensor]:
-    graph = Graph(problem)
-    values = graph.inside(Max(), graph.potentials().detach())
-    value = values[graph.roots]
-    best = torch.full_like(values, -math.inf).index_put((graph.roots,), value)
-    for (slots, factors), regrets in graph.downward(values):
-        through = (best[slots, None] + regrets)[..., None].expand(factors.shape)
-        best.scatter_reduce_(0, factors.flatten(), through.flatten(), "amax")
-    return graph.unflatten(best, value)
-
-
-@uncompiled
-def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]:
-    """The total, and the counts `[S, B, ...]` of a sample for each row of seeds, or of the best."""
-    graph = Graph(problem)
-    values = graph.inside(Max() if seeds is None else Log(), graph.potentials().detach())
-    value = values[graph.roots]
-    given, refusal = graph.roots[:0] if seeds is None else seeds, "derivations on backend='torch'"
-    generator = torch.Generator(graph.device)
-    generator.manual_seed(peek(lambda x, _: int(x.sum()), given, value, refusal=refusal))
-    visits = graph.roots.new_zeros(1 if seeds is None else len(seeds), len(values))
-    visits[:, graph.roots] = (value > -math.inf).long()
-    for (slots, factors), regrets in graph.downward(values):
-        sample, node = visits[:, slots].nonzero(as_tuple=True)
-        times = visits[sample, slots[node]]
-        if seeds is None:
-            keys = regrets[node]
-        else:  # a node that a derivation uses twice is expanded twice, independently
-            sample, node = sample.repeat_interleave(times), node.repeat_interleave(times)
-            keys, times = regrets[node], torch.ones_like(node)
-            keys = keys.exp() / torch.empty_like(keys).exponential_(generator=generator)
-        taken = factors[node, keys.argmax(1)]
-        visits.index_put_((sample[:, None], taken), times[:, None], accumulate=True)
-    return value, graph.unflatten(visits.to(value.dtype), value)
+    leaves = semiring.lift(scores.masked_fill(~used[FIRST_SCORE : passes.chart.first_sum], 0))
+    goals = passes.goals.where(used[passes.goals], ZERO)
+    return semiring.lower(passes.upward(semiring, leaves, used)[goals])

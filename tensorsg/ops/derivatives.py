@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tensorsg.kernels import plain
 from tensorsg.kernels.problem import Problem, value_dtype
-from tensorsg.kernels.transforms import is_transformed, is_watched, may_have_derivative, unobserved
+from tensorsg.kernels.transforms import is_transformed, is_watched, may_have_derivative
 from tensorsg.ops import backends
 from tensorsg.ops.definition import Grads, operator
 from tensorsg.ops.operators import expectation, inside, inside_outside
@@ -80,17 +80,8 @@ def _higher_order(
 ) -> list[Tensor]:
     """The derivative of the marginals along each of several directions, which lie end to end."""
     k = len(scores)
-
-    def differentiate() -> list[Tensor]:
-        at, along = [x.detach().requires_grad_() for x in scores], [x.detach() for x in directions]
-        total = plain.expectation(Problem(name, at, index, options), along[:k])[1]
-        for start in range(k, len(along), k):
-            slopes = torch.autograd.grad(total.sum(), at, create_graph=True)
-            total = dot(slopes, along[start : start + k])
-        found = torch.autograd.grad(total.sum(), at)
-        return [x.clone(memory_format=torch.contiguous_format) for x in found]
-
-    return unobserved(differentiate, scores[0].device)  # autograd is off within an operator
+    along = (directions[start : start + k] for start in range(0, len(directions), k))
+    return plain.derivative(Problem(name, scores, index, options), *along)
 
 
 def _also_along(head: list[Any], directions: list[Tensor], grads: Grads) -> Grads:

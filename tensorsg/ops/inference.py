@@ -6,12 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorsg.kernels import plain
 from tensorsg.kernels.problem import Problem
 from tensorsg.kernels.transforms import is_tracked, is_transformed
 from tensorsg.ops import operators
-from tensorsg.ops.masks import softly
-from tensorsg.semirings import Log, Max
 
 
 def _arguments(problem: Problem, detach: bool = False) -> tuple[Any, ...]:
@@ -19,34 +16,20 @@ def _arguments(problem: Problem, detach: bool = False) -> tuple[Any, ...]:
     return problem.recurrence, scores, list(problem.index), list(problem.options)
 
 
-def _listed(value: Tensor, counts: list[Tensor]) -> list[Tensor]:
-    return [value, *counts]
-
-
 def total(backend: str, problem: Problem, best: bool) -> Tensor:
     """Log Z, or the best score."""
-    if backend == "torch":
-        semiring = Max() if best else Log()
-        return softly(backend, problem, lambda x: [plain.total(x, semiring)], restore=True)[0]
     operator = operators.inside_outside if is_tracked(problem.scores) else operators.inside
     return operator(backend, *_arguments(problem), best)[0]
 
 
 def marginals(backend: str, problem: Problem) -> tuple[Tensor, list[Tensor]]:
     """Log Z and its gradient."""
-    if backend == "torch":
-        results = softly(backend, problem, lambda x: _listed(*plain.marginals(x)), restore=True)
-    else:
-        results = operators.inside_outside(backend, *_arguments(problem), False)
+    results = operators.inside_outside(backend, *_arguments(problem), False)
     return results[0], results[1:]
 
 
 def expectation(backend: str, problem: Problem, tangents: Sequence[Tensor]) -> list[Tensor]:
     """The two totals of `operators.expectation`."""
-    if backend == "torch":
-        return softly(
-            backend, problem, lambda x: [*plain.expectation(x, tangents or x.scores)], restore=False
-        )
     # Forward mode would differentiate the outside pass too, and that takes the plain back end.
     tensors = [*problem.scores, *tangents]
     dual = not torch.compiler.is_dynamo_compiling() and any(map(is_transformed, tensors))
@@ -55,25 +38,15 @@ def expectation(backend: str, problem: Problem, tangents: Sequence[Tensor]) -> l
 
 
 def max_marginals(backend: str, problem: Problem) -> list[Tensor]:
-    if backend == "torch":
-        return plain.max_marginals(problem)
     return operators.max_marginals(backend, *_arguments(problem, detach=True))
 
 
-def _plain_trace(problem: Problem, seeds: Tensor | None) -> list[Tensor]:
-    return softly("torch", problem, lambda x: _listed(*plain.trace(x, seeds)), restore=False)[1:]
-
-
 def argmax(backend: str, problem: Problem) -> list[Tensor]:
-    if backend == "torch":
-        return [x[0] for x in _plain_trace(problem, None)]
     return operators.inside_outside(backend, *_arguments(problem, detach=True), True)[1:]
 
 
 def sample(backend: str, problem: Problem, seeds: Tensor) -> list[Tensor]:
     """The counts `[S, B, ...]` of one exact sample for each of `seeds[S, B]`."""
-    if backend == "torch":
-        return _plain_trace(problem, seeds)
     return operators.sample(backend, *_arguments(problem, detach=True), seeds.T)
 
 

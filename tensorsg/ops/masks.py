@@ -77,15 +77,11 @@ def softly(
             total = total + excess.sum(1, dtype=total.dtype)
         return [total, *rest]
     results = run(problem)
-    if backend == "cpu" and not _is_harmful(limit, results[0]):
+    if not _is_harmful(limit, results[0]):
         return results
-    given = results[0].detach()
-    if backend == "torch" and not peek(partial(_is_harmful, limit), given):
-        return results
-    scores = _joined(problem.scores)
-    soft = _softened(scores.detach(), limit, given) + _only_derivative(scores)
+    soft = _softened(_joined(problem.scores), limit, results[0])
     total, *rest = run(problem._replace(scores=_split(soft, problem.scores)))
-    return [given + _only_derivative(total) if restore else total, *rest]
+    return [results[0] if restore else total, *rest]
 
 
 def refined(

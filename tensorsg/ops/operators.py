@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from tensorsg.kernels import plain
 from tensorsg.kernels.problem import Problem, value_dtype
 from tensorsg.ops import backends, forest
 from tensorsg.ops.definition import operator
@@ -16,7 +17,7 @@ from tensorsg.ops.masks import softly
 
 
 def _driver(backend: str, problem: Problem) -> Any:
-    return backends.load(backend, problem.scores[0].device)
+    return plain if backend == "torch" else backends.load(backend, problem.scores[0].device)
 
 
 def _trace(backend: str, problem: Problem, seeds: Tensor | None) -> list[Tensor]:

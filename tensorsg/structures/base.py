@@ -86,11 +86,9 @@ class Structure(Likelihood):
     ) -> Parts:
         """Exact samples, with `sample_shape`, also called `shape`, in front of the batch axis."""
         shape = as_shape(sample_shape if shape is None else shape)
-        counts = self._draw(self._seeds(math.prod(shape), generator))
+        seeds = self._seeds(math.prod(shape), generator)
+        counts = inference.sample(self.backend, self._problem(), seeds)
         return self._parts([x.reshape(*shape, *x.shape[1:]) for x in counts])
-
-    def _draw(self, seeds: Tensor) -> list[Tensor]:
-        return inference.sample(self.backend, self._problem(), seeds)
 
     def rsample(
         self,

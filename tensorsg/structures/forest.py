@@ -9,7 +9,6 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorsg.kernels.hypergraph import LARGEST
 from tensorsg.kernels.problem import value_dtype
 from tensorsg.kernels.transforms import peek
 from tensorsg.ops import backends, inference, validity
@@ -18,8 +17,6 @@ from tensorsg.structures.arguments import LISTS, check_k, repeated, send, shaped
 from tensorsg.structures.base import Structure
 from tensorsg.structures.hypergraph import Hypergraph
 from tensorsg.structures.parts import FOREST, Parts
-
-_LONGEST_WALK = 2**24
 
 
 class Forest(Structure):
@@ -68,17 +65,6 @@ class Forest(Structure):
     def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
         index = [repeated(x, samples, self._device) for x in self.graph._tensors()[:3]]
         return validity.verdict(self.backend, "forest", list(counts), index)[0]
-
-    def _draw(self, seeds: Tensor) -> list[Tensor]:
-        if self.backend != "torch" or not self._has_huge_derivations():
-            return super()._draw(seeds)
-        (counts,) = inference.sample("cpu", self._problem().to("cpu"), seeds.cpu())
-        return [counts.to(seeds.device)]
-
-    def _has_huge_derivations(self) -> bool:
-        if torch.compiler.is_compiling():
-            return False
-        return bool((self._schedule[:, LARGEST] > _LONGEST_WALK).any())
 
     def topk_edges(self, k: int) -> tuple[Float[Tensor, "k B"], list[list[list[int]]]]:
         """`topk` without dense counts, and without a gradient.

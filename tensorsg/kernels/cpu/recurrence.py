@@ -1,8 +1,7 @@
 """What a recurrence supplies to the CPU back end.
 
 It gives a fast inside and outside pass, and it states its deduction rules: `incoming` lists the
-hyperedges into a node. Viterbi, sampling, k-best and the plain-torch back end are written once, on
-top of those rules.
+hyperedges into a node. Viterbi, sampling and k-best are written once, on top of those rules.
 
 An edge has three *factors*. Each is a node (a chart cell, so at least 0), `ONE`, or a `part`.
 """
