@@ -17,7 +17,7 @@ from tensorsg.data.links import Links
 from tensorsg.data.metrics import aer
 from tensorsg.data.saved import load_model, save_model
 from tensorsg.data.text import InputError
-from tensorsg.models.aligner import estimation, itg, learning
+from tensorsg.models.aligner import estimation, itg, learning, self_training
 from tensorsg.models.aligner.pairs import as_bitext
 from tensorsg.models.aligner.synthetic import generate
 from tensorsg.models.hardware import Hardware
@@ -62,7 +62,7 @@ def test_it_finds_known_links_and_the_itg_helps(aligner):
 
 def test_a_corpus_larger_than_its_samples(monkeypatch):
     monkeypatch.setattr(estimation, "SAMPLE_CELLS", 5000)
-    monkeypatch.setattr(learning, "EM_CELLS", 2000)
+    monkeypatch.setattr(self_training, "EM_CELLS", 2000)
     assert error(Aligner.train(text(TRAINING), hardware=CPU), TRAINING) < 0.05
 
 
@@ -207,7 +207,7 @@ def test_the_device_and_the_back_end_reach_every_chart(monkeypatch):
     trained = Aligner.train(text(examples), labelled=examples, hardware=CPU, backend="cpu")
     for aligner in (trained, Aligner.load(FIXTURE, hardware=CPU, backend="cpu")):
         list(aligner.analyse(text(examples), trees=True))
-    assert seen == ["cpu"] * (learning.EM_EPOCHS + 2 * learning.CRF_EPOCHS + 4)
+    assert seen == ["cpu"] * (self_training.EM_EPOCHS + 2 * learning.CRF_EPOCHS + 4)
     if not torch.cuda.is_available():
         result = run("align", "-", "--model", FIXTURE, "--accelerator=cuda", stdin="a ||| b")
         assert result.exit_code == 1 and "finds 0 such device" in result.stderr
@@ -233,10 +233,11 @@ def test_texts_and_links_are_lightning_batches(precision):
     assert seen == [tuple(UNSEEN[3])]
 
 
-def test_fast_needs_no_torch(tmp_path):
+@pytest.mark.parametrize(("flag", "library"), [("--fast", "torch"), ("-q", "lightning")])
+def test_one_process_imports_no_more_than_it_needs(tmp_path, flag, library):
     script = "import sys; from tensorsg.cli import main; main(standalone_mode=False); "
-    script += "sys.exit('torch' in sys.modules)"
-    command = [sys.executable, "-c", script, "align", written(tmp_path / "text", UNSEEN), "--fast"]
+    script += f"sys.exit('{library}' in sys.modules)"
+    command = [sys.executable, "-c", script, "align", written(tmp_path / "text", UNSEEN), flag]
     result = subprocess.run(command, capture_output=True, text=True, cwd=FIXTURE.parents[2])
     assert (result.returncode, result.stdout.count("\n")) == (0, len(UNSEEN)), result.stderr
 

@@ -21,8 +21,9 @@ from tensorsg.data.corpus import Bitext
 from tensorsg.data.links import Gold, Links
 from tensorsg.data.metrics import aer
 from tensorsg.models.aligner.features import Features, Weights
-from tensorsg.models.aligner.learning import gold_gains, self_train, supervise
+from tensorsg.models.aligner.learning import gold_gains, supervise
 from tensorsg.models.aligner.model import ITG_THRESHOLD, links_above
+from tensorsg.models.aligner.self_training import self_train
 from tensorsg.models.hardware import Hardware
 
 System = Callable[[Language, Bitext], Links]

@@ -8,7 +8,7 @@ from tensorsg.data.links import Gold, read_labelled
 from tensorsg.data.text import read_lines, tokens
 from tensorsg.models.aligner.agreement import Agreement
 from tensorsg.models.aligner.features import Weights
-from tensorsg.models.aligner.learning import self_train
+from tensorsg.models.aligner.self_training import self_train
 from tensorsg.models.hardware import Hardware
 
 LANGUAGES = ("es", "it", "nl", "hu", "ru")

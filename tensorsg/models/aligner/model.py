@@ -90,11 +90,13 @@ class Aligner:
         if is_empty or (fast and hardware.devices == hardware.num_nodes == 1):
             return cls(train_agreement(bitext, progress), None, hardware, backend)
 
-        from tensorsg.models.aligner import learning
+        from tensorsg.models.aligner.self_training import EM_EPOCHS, self_train
 
-        epochs = 0 if fast else learning.EM_EPOCHS
-        agreement, weights = learning.self_train(bitext, hardware, progress, epochs, None, backend)
+        epochs = 0 if fast else EM_EPOCHS
+        agreement, weights = self_train(bitext, hardware, progress, epochs, None, backend)
         if examples is not None:
+            from tensorsg.models.aligner import learning
+
             weights = learning.supervise(agreement, weights, examples, hardware, progress, backend)
         return cls(agreement, None if fast else weights, hardware, backend)
 
