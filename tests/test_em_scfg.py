@@ -36,8 +36,8 @@ SIDES = [
 PAIRS = [("ab", "xy"), ("aba", "xyy"), ("aab", "yxx"), ("ba", "xy"), ("b", "x"), ("", "x")]
 
 
-def fit(forests, config):
-    module = RuleEM(forests, config)
+def fit(forests, config, workers=0):
+    module = RuleEM(forests, config, workers)
     make_trainer(Hardware("cpu"), config.iterations, progress=False).fit(module)
     return module
 
@@ -106,3 +106,14 @@ def test_likelihood_rises_and_forests_are_built_once(tmp_path, monkeypatch):
     assert history(0) == in_memory and len(built) == 7
     other = replace(bitext, target=bitext.target.select(slice(None, None, -1)))
     assert history(0, other)[0].reachable < 30 and len(built) == 10
+
+
+@pytest.mark.parametrize("memory_mb", [0, 0.05, 100])
+def test_workers_change_no_result(tmp_path, memory_mb):
+    bitext, links = toy_corpus(30)
+    parser = Parser(extract_grammar(bitext, links))
+    alone, helped = (
+        fit(ForestCache(parser, bitext, tmp_path / str(k), memory_mb, 7), EMConfig(2), k)
+        for k in (0, 2)
+    )
+    assert helped.history == alone.history and helped.log_probs.equal(alone.log_probs)

@@ -25,6 +25,7 @@ from tensorsg.models.udsgi.recipe import induction_stage
 from tensorsg.models.udsgi.translation import dense_grammar, usable, with_summaries
 from tensorsg.models.udsgi.weights import BE, NULL, PS, WORD_PAIR, SparseVector, pair_keys
 from tests.commands import python, run
+from tests.udsgi import random_pairs
 
 X1, X2 = Nonterminal("X", 1), Nonterminal("X", 2)
 
@@ -66,7 +67,7 @@ def with_scorer():
 
 def fit(module, epochs, devices=1, **options):
     hardware = Hardware("cpu", devices)
-    trainer = make_trainer(hardware, epochs, progress=False, reload_dataloaders_every_n_epochs=1)
+    trainer = make_trainer(hardware, epochs, progress=False)
     trainer.fit(module, **options)
     return trainer
 
@@ -103,6 +104,28 @@ def test_two_processes_match_one(alone, tmp_path):
     first, second = json.loads(python(__file__, cwd=tmp_path).stdout)
     assert_same(first, alone)
     assert_same(second, alone)
+
+
+def test_workers_change_no_result_and_only_the_search_lags():
+    bitext, lexicon = random_pairs([(3, 3)] * 8)
+
+    def trained(workers, lookahead):
+        """In its eighth epoch, where rounds have three steps, but with an empty cache."""
+        config = udsgi.TrainingConfig(batch_size=1, lookahead=lookahead)
+        module = Descent(bitext, lexicon, config, scorer=Widths(), workers=workers)
+        module.restore(module.to_saved()[0] | {"history": [{"loss": 0}] * 7}, module.to_saved()[1])
+        return module
+
+    alone, helped, waiting = trained(0, 16), trained(2, 16), trained(2, 1)
+    for module in (alone, helped, waiting):
+        fit(module, 1)
+    assert state(helped) == state(alone) != state(waiting)
+    by_hand = trained(0, 1)
+    for k in np.random.default_rng([0, 7]).permutation(8):
+        evidence, (by_hand.scorer.table.grad,) = by_hand.evidence(np.array([k]))
+        by_hand.update([evidence])
+        by_hand.configure_optimizers().step()
+    assert digest(by_hand.weights.items()) == digest(waiting.weights.items())
 
 
 def test_a_lightning_checkpoint_resumes(alone, tmp_path):

@@ -22,6 +22,7 @@ training:
   targets: 50        # retained for each source side
   max_words: 40      # longer pairs are left out; at most 62
   seed: 0
+  lookahead: 16
 fast_alignment: true # lexical tables from the aligner's HMMs alone
 singletons: true     # translate with rules that have nonterminals and come from one pair
 count_features: true # LogCount, Singleton and SourceSingleton, as in Hiero

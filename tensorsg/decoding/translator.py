@@ -1,9 +1,9 @@
 """A whole translation system, as `tensorsg train` saves it and `tensorsg translate` loads it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 from tensorsg.data.arguments import Sentences, as_sentences
 from tensorsg.data.corpus import Text
@@ -15,7 +15,7 @@ from tensorsg.decoding.language_model import LanguageModel
 from tensorsg.grammar.parser import Parser, ParserConfig
 from tensorsg.grammar.rules import Grammar
 
-KIND, _VERSION = "scfg", 1
+_VERSION = 1
 
 LONGEST = 500
 """A longer sentence is translated in pieces of this many words, which bounds the memory."""
@@ -32,6 +32,19 @@ class Translator:
     parsing: ParserConfig = field(default_factory=ParserConfig)
     search: SearchConfig = field(default_factory=SearchConfig)
     notes: Mapping[str, Any] = field(default_factory=dict)
+
+    KIND: ClassVar[str] = "scfg"
+    PARTS: ClassVar[dict[str, Any]] = {"grammar": Grammar, "language_model": LanguageModel}
+    """The fields that save themselves, and may be None; each with its class."""
+    ARRAYS: ClassVar[tuple[str, ...]] = ()
+    """Those that are arrays."""
+    SETTINGS: ClassVar[dict[str, Callable[..., Any]]] = {
+        "weights": lambda **weights: {name: float(x) for name, x in weights.items()},
+        "parsing": ParserConfig,
+        "search": SearchConfig,
+        "notes": dict,
+    }
+    """Those that JSON holds."""
 
     @cached_property
     def decoder(self) -> Decoder:
@@ -65,44 +78,34 @@ class Translator:
                 yield [_joined([x[0] for x in lists])] if all(lists) else []
 
     def save(self, directory: PathLike) -> None:
-        save_model(directory, KIND, _VERSION, *self.to_saved())
+        save_model(directory, self.KIND, _VERSION, *self.to_saved())
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What JSON holds, and the arrays."""
-        config: dict[str, Any] = {
-            "weights": dict(self.weights),
-            "parsing": asdict(self.parsing),
-            "search": asdict(self.search),
-            "notes": dict(self.notes),
-        }
-        arrays: dict[str, Any] = {}
-        for part in ("grammar", "language_model"):
-            config[part], own = getattr(self, part).to_saved()
-            arrays |= {f"{part}.{name}": values for name, values in own.items()}
+        settings = {name: getattr(self, name) for name in self.SETTINGS}
+        config = {k: dict(x) if isinstance(x, Mapping) else asdict(x) for k, x in settings.items()}
+        arrays = {name: getattr(self, name) for name in self.ARRAYS}
+        for name in self.PARTS:
+            if (part := getattr(self, name)) is not None:
+                config[name], own = part.to_saved()
+                arrays |= {f"{name}.{key}": values for key, values in own.items()}
         return config, arrays
 
     @classmethod
-    def load(cls, directory: PathLike) -> "Translator":
-        return cls.from_saved(*load_model(directory, KIND, _VERSION), directory)
+    def load(cls, directory: PathLike) -> Self:
+        return cls.from_saved(*load_model(directory, cls.KIND, _VERSION), directory)
 
     @classmethod
     def from_saved(
         cls, config: Mapping[str, Any], arrays: Mapping[str, Any], directory: PathLike
-    ) -> "Translator":
+    ) -> Self:
         """`directory` is for messages."""
-
-        def saved(part: str) -> tuple[Any, Any]:
-            return config[part], {k.removeprefix(f"{part}."): x for k, x in arrays.items()}
-
         with unpacking(directory):
-            return cls(
-                Grammar.from_saved(*saved("grammar")),
-                LanguageModel.from_saved(*saved("language_model")),
-                {name: float(weight) for name, weight in dict(config["weights"]).items()},
-                ParserConfig(**config["parsing"]),
-                SearchConfig(**config["search"]),
-                config["notes"],
-            )
+            fields = {name: kind(**config[name]) for name, kind in cls.SETTINGS.items()}
+            for name in cls.PARTS.keys() & config.keys():
+                own = {key.removeprefix(f"{name}."): values for key, values in arrays.items()}
+                fields[name] = cls.PARTS[name].from_saved(config[name], own)
+            return cls(**fields, **{name: arrays[name] for name in cls.ARRAYS})
 
 
 def _joined(pieces: list[Translation]) -> Translation:

@@ -13,7 +13,7 @@ from tensorsg.grammar.trie import ROOT, child
 from tensorsg.jit import helper, kernel
 
 ABSENT = -1
-MATCH = np.dtype([(name, np.int32) for name in ("head", "group", "start", "first", "second")])
+MATCH = np.dtype([(name, "i4") for name in ("head", "group", "start", "end", "first", "second")])
 """`first` and `second` are the tails in source order. Matches are sorted by `head`; heads are
 numbered bottom-up from 0, and the last one is the goal."""
 
@@ -70,10 +70,11 @@ def _advance(index: Index, chart: Scratch, item: Any, symbol: int, node: int) ->
 
 
 @helper
-def _match(chart: Scratch, head: int, group: int, start: int, first: int, second: int) -> None:
+def _match(chart: Scratch, head: int, group: int, i: int, j: int, first: int, second: int) -> None:
     if chart.used[1] < len(chart.matches):
         new = chart.matches[chart.used[1]]
-        new.head, new.group, new.start, new.first, new.second = head, group, start, first, second
+        new.head, new.group, new.first, new.second = head, group, first, second
+        new.start, new.end = i, j
     chart.used[1] += 1
 
 
@@ -108,12 +109,12 @@ def _fill_cell(index: Index, chart: Scratch, words: Array, i: int, j: int, nodes
     for label in index.label_order:
         first_match = chart.used[1]
         if copy and index.copy_group[label] != ABSENT:
-            _match(chart, nodes, index.copy_group[label], i, ABSENT, ABSENT)
+            _match(chart, nodes, index.copy_group[label], i, j, ABSENT, ABSENT)
         for item in range(first_item, min(chart.used[0], room)):
             done = chart.items[item]
             found = child(index.slots, done.prefix, ~(labels + label))
             if found != ROOT:
-                _match(chart, nodes, index.group_at[found], i, done.first, done.second)
+                _match(chart, nodes, index.group_at[found], i, j, done.first, done.second)
         if chart.used[1] > first_match:
             chart.node_at[i, j - i, label] = nodes
             # This item completes the unary rules of the labels that come later.
@@ -133,9 +134,9 @@ def _fill_goal(index: Index, chart: Scratch, j: int, nodes: int) -> int:
             if node == ABSENT or not index.can_start[label]:
                 continue
             if k == 0:
-                _match(chart, nodes, index.start_group[label], 0, node, ABSENT)
+                _match(chart, nodes, index.start_group[label], 0, j, node, ABSENT)
             elif chart.goal_at[k] != ABSENT and index.glue_group[label] != ABSENT:
-                _match(chart, nodes, index.glue_group[label], 0, chart.goal_at[k], node)
+                _match(chart, nodes, index.glue_group[label], 0, j, chart.goal_at[k], node)
     if chart.used[1] == first_match:
         return nodes
     chart.goal_at[j] = nodes
@@ -152,3 +153,9 @@ def fill_chart(index: Index, chart: Scratch, words: Array) -> None:
         for i in range(j - 1, max(0, j - widest) - 1, -1):
             nodes = _fill_cell(index, chart, words, i, j, nodes)
         nodes = _fill_goal(index, chart, j, nodes)
+
+
+def node_spans(matches: Array) -> tuple[Array, Array]:
+    """Where each node of a chart starts and ends."""
+    first = matches[np.flatnonzero(np.diff(matches["head"], prepend=ABSENT))]
+    return first["start"], first["end"]

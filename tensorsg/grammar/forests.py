@@ -48,10 +48,18 @@ class RuleForests(NamedTuple):
         graph = Hypergraph(heads, table[..., FIRST : SECOND + 1], heads.amax(1).clamp(min=0))
         return cls(graph, table[..., RULE].contiguous())
 
+    def to(self, device: torch.device) -> "RuleForests":
+        """Unlike `Hypergraph.to`, it leaves a GPU to plan its own work, which is mostly sorting."""
+        if self.rules.device == device:
+            return self
+        return RuleForests(self.graph._map(lambda x: x.to(device)), self.rules.to(device))
+
     def forest(self, rule_scores: Tensor) -> Forest:
         """The distribution over derivations, given a score for each of the parser's rules."""
-        rules = self.rules.to(rule_scores.device).clamp(min=0)
-        return Forest(self.graph, rule_scores.index_select(0, rules.flatten()).view(rules.shape))
+        rules = self.rules.to(rule_scores.device).clamp(min=0).flatten()
+        # On each device, the one whose gradient is added up in a fixed order.
+        scores = rule_scores.index_select(0, rules) if rules.is_cpu else rule_scores[rules]
+        return Forest(self.graph, scores.view(self.rules.shape))
 
 
 def _trimmed(edges: Array, root: int) -> Array:

@@ -1,14 +1,12 @@
 """Phrase-based translation (Koehn et al. 2003), from sentence pairs to a tuned system."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-from tensorsg.data.saved import load_model, save_model, unpacking
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding import translator
-from tensorsg.decoding.language_model import LanguageModel
 from tensorsg.decoding.phrase_decoder import PhraseDecoder, StackConfig
 from tensorsg.decoding.tuning import TuningConfig
 from tensorsg.decoding.weights import warn_of_unweighted
@@ -21,7 +19,6 @@ from tensorsg.models.recipes import TrainingData
 from tensorsg.models.stages import Stages, recipe, say
 
 LONGEST = translator.LONGEST
-_VERSION = 1
 
 DEFAULT_WEIGHTS = {
     **dict.fromkeys(SCORES, 0.2),
@@ -42,8 +39,6 @@ class Translator(translator.Translator):
     search: StackConfig = field(default_factory=StackConfig)
 
     KIND: ClassVar[str] = "phrase"
-    PARTS: ClassVar[dict[str, Any]] = {"grammar": Grammar, "language_model": LanguageModel}
-    """The fields that are saved as arrays, and may be None."""
     SETTINGS: ClassVar[dict[str, Callable[..., Any]]] = {
         "weights": dict,
         "search": StackConfig,
@@ -53,34 +48,6 @@ class Translator(translator.Translator):
     @cached_property
     def decoder(self) -> Any:
         return PhraseDecoder(self.grammar, self.language_model, self.search)
-
-    def save(self, directory: PathLike) -> None:
-        save_model(directory, self.KIND, _VERSION, *self.to_saved())
-
-    def to_saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        settings = {name: getattr(self, name) for name in self.SETTINGS}
-        config = {k: dict(x) if isinstance(x, Mapping) else asdict(x) for k, x in settings.items()}
-        arrays: dict[str, Any] = {}
-        for name in self.PARTS:
-            if (part := getattr(self, name)) is not None:
-                config[name], own = part.to_saved()
-                arrays |= {f"{name}.{key}": values for key, values in own.items()}
-        return config, arrays
-
-    @classmethod
-    def load(cls, directory: PathLike) -> Self:
-        return cls.from_saved(*load_model(directory, cls.KIND, _VERSION), directory)
-
-    @classmethod
-    def from_saved(
-        cls, config: Mapping[str, Any], arrays: Mapping[str, Any], directory: PathLike
-    ) -> Self:
-        with unpacking(directory):
-            fields = {name: kind(**config[name]) for name, kind in cls.SETTINGS.items()}
-            for name in cls.PARTS.keys() & config.keys():
-                own = {key.removeprefix(f"{name}."): values for key, values in arrays.items()}
-                fields[name] = cls.PARTS[name].from_saved(config[name], own)
-            return cls(**fields)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ then reads the input and runs the same code, and only `is_main_process()` may wr
 import logging
 import signal
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,6 +28,7 @@ from tensorsg.models.launch import is_main_process, rank_and_world_size
 from tensorsg.models.progress import progress_bar
 
 __all__ = [
+    "Epoch",
     "Hardware",
     "Progress",
     "batch_loader",
@@ -177,6 +179,21 @@ class _Parts:
 
 def _unchanged(batch: T) -> T:
     return batch
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """For `train_dataloader`: steps that a generator makes. As Lightning is told how many there
+    are, it asks for none before the one before is done."""
+
+    size: int
+    steps: Callable[[], Iterator[Any]]
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.steps()
 
 
 def sum_over_ranks(counts: Counts) -> Counts:

@@ -2,20 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from tensorsg.data.text import InputError
 from tensorsg.grammar.forests import RuleForests
 from tensorsg.grammar.rules import Grammar
 from tensorsg.models.em_scfg.cache import ForestCache
 from tensorsg.models.hardware import rank_and_world_size
-from tensorsg.models.training import batch_loader, sum_over_ranks
+from tensorsg.models.training import Epoch, sum_over_ranks
 from tensorsg.structures.forest import Forest
 
 DIRECTIONS = ("FgivenE", "EgivenF")
@@ -60,7 +60,7 @@ class Pass(NamedTuple):
 
 class RuleEM(LightningModule):
     """`log_probs[direction, rule]` starts as the grammar's features. Added rules, such as glue,
-    have probability 1."""
+    have probability 1. `workers` build the forests, and their number changes no result."""
 
     log_probs: Tensor
     counts: Tensor
@@ -68,10 +68,12 @@ class RuleEM(LightningModule):
     free: Tensor
     groups: Tensor
 
-    def __init__(self, forests: ForestCache, config: EMConfig | None = None) -> None:
+    def __init__(
+        self, forests: ForestCache, config: EMConfig | None = None, workers: int = 0
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.forests, self.config = forests, config or EMConfig()
+        self.forests, self.config, self.workers = forests, config or EMConfig(), workers
         self.history: list[Pass] = []
         grammar = forests.parser.grammar
         if not set(DIRECTIONS) <= set(grammar.feature_names):
@@ -98,16 +100,18 @@ class RuleEM(LightningModule):
     def configure_optimizers(self) -> None:
         """The M-step has a closed form."""
 
-    def train_dataloader(self) -> DataLoader[Any]:
-        """A step gives each process one block, and always the same one."""
-        blocks, processes = np.arange(len(self.forests)), rank_and_world_size()[1]
-        steps = [blocks[k : k + processes] for k in range(0, len(blocks), processes)]
-        return batch_loader(steps)
+    def train_dataloader(self) -> Epoch:
+        """A step gives each process one block, and always the same one; or in the end none."""
+        rank, processes = rank_and_world_size()
+        own = range(rank, len(self.forests), processes)
+        return Epoch(
+            math.ceil(len(self.forests) / processes),
+            lambda: chain(self.forests.blocks(own, self.device, self.workers), [[]]),
+        )
 
-    def training_step(self, blocks: Any) -> None:
-        for block in blocks.tolist():
-            for batch in self.forests[block]:
-                self.expect(batch)
+    def training_step(self, batches: list[RuleForests]) -> None:
+        for batch in batches:
+            self.expect(batch)
 
     def on_train_epoch_end(self) -> None:
         *log_likelihoods, reachable = sum_over_ranks(self.totals).tolist()
@@ -118,12 +122,13 @@ class RuleEM(LightningModule):
 
     def expect(self, batch: RuleForests) -> None:
         """Equations 10 to 12. The gradient stops at the edges, so unused rules cost nothing."""
-        graph, rules = batch.graph.to(self.device), batch.rules.to(self.device).clamp(min=0).long()
+        graph, rules = batch.to(self.device)
+        rules = rules.clamp(min=0).long()
         for k, (log_probs, counts) in enumerate(zip(self.log_probs, self.counts, strict=True)):
             scores = log_probs.take(rules).requires_grad_()
             log_z = Forest(graph, scores).log_partition().sum()
             (expected,) = torch.autograd.grad(log_z, scores)
-            counts.scatter_add_(0, rules.flatten(), expected.flatten())
+            counts.index_put_((rules,), expected, accumulate=True)  # in a fixed order, on a GPU too
             self.totals[k] += log_z.detach()
         self.totals[-1] += len(graph)
 
@@ -137,8 +142,9 @@ class RuleEM(LightningModule):
         for log_probs, c, groups in zip(
             self.log_probs, counts[:, self.free], self.groups, strict=True
         ):
-            total, size = torch.bincount(groups, c)[groups], torch.bincount(groups)[groups]
-            estimate = log(c + prior) - log(total + prior * size.to(c))
+            size = torch.bincount(groups).to(c)
+            total = torch.zeros_like(size).index_put_((groups,), c, accumulate=True)[groups]
+            estimate = log(c + prior) - log(total + prior * size[groups])
             log_probs[self.free] = torch.where(total > 0, estimate, log_probs[self.free])
 
 

@@ -1,11 +1,11 @@
 """`tensorsg train em-scfg`: Hiero, then EM, then the iteration that tunes best."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback
 
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.errors import warn
@@ -50,61 +50,41 @@ def training_forests(
     return ForestCache(system.decoder.parser, bitext.select(fits), directory, config.memory_mb)
 
 
-class Iterations(Callback):
-    """Runs EM or variational Bayes with each iteration as a stage."""
+def _iteration(module: RuleEM, name: str, hardware: Hardware) -> Saved:
+    make_trainer(hardware, 1, "EM").fit(module)
+    (totals, reachable), pairs = module.history[-1], len(module.forests.bitext)
+    if not reachable:
+        raise InputError("the grammar reaches none of the training pairs, so EM has no data")
+    means = {x: total / reachable for x, total in zip(DIRECTIONS, totals, strict=True)}
+    say(
+        f"{name}: log likelihood per pair before the update "
+        + ", ".join(f"{direction} {x:.3f}" for direction, x in means.items())
+        + f"; {pairs - reachable:,} of {pairs:,} pairs unreachable"
+    )
+    report = {"log_likelihood": means, "reachable": reachable, "unreachable": pairs - reachable}
+    return report, {"log_probs": module.log_probs.cpu().numpy()}
+
+
+class Iterations:
+    """EM or variational Bayes, with each iteration as a stage."""
 
     def __init__(self, stages: Stages, forests: ForestCache, config: EMConfig) -> None:
         self._stages, self._forests, self._config = stages, forests, config
-        self._name, self._done = "vb" if config.prior else "em", 0
-        self._grammar = grammar = forests.parser.grammar
-        start = grammar.feature_names, grammar.features
+        self._name, self._grammar = "vb" if config.prior else "em", forests.parser.grammar
+        start = self._grammar.feature_names, self._grammar.features
         self._key = digest(forests.key, start, config.rules, config.prior)
 
-    def _load(self, iteration: int) -> Saved | None:
-        return self._stages.load(f"{self._name}-{iteration}", digest(self._key, iteration))
-
     def run(self, hardware: Hardware) -> None:
-        last = None
-        while self._done < self._config.iterations and (saved := self._load(self._done + 1)):
-            last, self._done = saved, self._done + 1
-            say(f"{self._name}-{self._done}: kept from an earlier run")
-        if remaining := self._config.iterations - self._done:
-            module = RuleEM(self._forests, self._config)
-            if last:
-                module.log_probs.copy_(torch.from_numpy(last[1]["log_probs"]))
-            make_trainer(hardware, remaining, "EM", callbacks=[self]).fit(module)
-            self._save(module)
-
-    def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
-        """Lightning calls `on_train_epoch_end` before the module's M-step, and this after it."""
-        if module.history:
-            self._save(module)
-
-    def _save(self, module: RuleEM) -> None:
-        seen, self._done = module.history[-1], self._done + 1
-        if not seen.reachable:
-            raise InputError("the grammar reaches none of the training pairs, so EM has no data")
-        pairs = len(self._forests.bitext)
-        means = [total / seen.reachable for total in seen.log_likelihoods]
-        report = {
-            "log_likelihood": dict(zip(DIRECTIONS, means, strict=True)),
-            "reachable": seen.reachable,
-            "unreachable": pairs - seen.reachable,
-        }
-        say(
-            f"{self._name}-{self._done}: log likelihood per pair before the update "
-            + ", ".join(f"{name} {x:.3f}" for name, x in zip(DIRECTIONS, means, strict=True))
-            + f"; {pairs - seen.reachable:,} of {pairs:,} pairs unreachable"
-        )
-        saved = report, {"log_probs": module.log_probs.cpu().numpy()}
-        self._stages.save(f"{self._name}-{self._done}", digest(self._key, self._done), saved)
+        module = RuleEM(self._forests, self._config, hardware.worker_count())
+        for name in (f"{self._name}-{k + 1}" for k in range(self._config.iterations)):
+            saved = self._stages.run(name, self._key, partial(_iteration, module, name, hardware))
+            module.log_probs.copy_(torch.from_numpy(saved[1]["log_probs"]))
 
     def result(self, iteration: int) -> tuple[Grammar, dict[str, Any]]:
         """The grammar after an iteration, and the report of the E-step that led to it."""
-        if (saved := self._load(iteration)) is None:
+        if (saved := self._stages.load(f"{self._name}-{iteration}", digest(self._key))) is None:
             raise InputError(f"{self._stages.directory} changed during training; run it again")
-        grammar = reestimated(self._grammar, saved[1]["log_probs"], self._config.floor)
-        return grammar, saved[0]
+        return reestimated(self._grammar, saved[1]["log_probs"], self._config.floor), saved[0]
 
 
 @recipe

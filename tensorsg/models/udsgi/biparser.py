@@ -1,12 +1,15 @@
 """BiParse(s, t): the synchronous hypergraph of a pair, and the rules that it discovers."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from tensorsg.arrays import Array
 from tensorsg.data.text import InputError
+from tensorsg.grammar.forests import RuleForests
 from tensorsg.models.udsgi.cubes import EDGE, Chart, Limits, biparse
 from tensorsg.models.udsgi.features import boundary_scores
 from tensorsg.models.udsgi.lexicon import Lexicon, cell_keys
@@ -58,6 +61,19 @@ class Biparse(NamedTuple):
 
     edges: Array
     rules: Array
+
+
+def _pruned(parses: Sequence[Biparse], p: float) -> list[Biparse]:
+    """Without the edges that are in no derivation within `p` of the best (Huang 2008)."""
+    edges = np.concatenate([x.edges for x in parses])
+    ends = np.cumsum([len(x.edges) for x in parses])
+    rows = np.stack([edges["head"], edges["first"], edges["second"], np.arange(len(edges))], 1)
+    scores = torch.from_numpy(np.append(edges["score"], 0.0))  # padding reads one
+    through = RuleForests.from_edges(np.split(rows, ends[:-1])).forest(scores).max_marginals()[0]
+    kept = (through > through.amax(1, keepdim=True) - p - 1e-9).numpy()
+    return [
+        Biparse(*(x[own[: len(x)]] for x in parse)) for parse, own in zip(parses, kept, strict=True)
+    ]
 
 
 def _best_outside(scores: Array) -> Array:
@@ -116,6 +132,13 @@ class Biparser:
         self._retries, self._chart = config.retries, Chart.make(1024)
 
     def __call__(self, s: Array, t: Array, weights: SparseVector) -> Biparse:
+        return self.batch([(s, t)], weights)[0]
+
+    def batch(self, pairs: Iterable[tuple[Array, Array]], weights: SparseVector) -> list[Biparse]:
+        parses = [self._unpruned(s, t, weights) for s, t in pairs]
+        return _pruned(parses, self._limits.p) if parses else []
+
+    def _unpruned(self, s: Array, t: Array, weights: SparseVector) -> Biparse:
         if max(len(s), len(t)) > LONGEST:
             raise InputError(f"the biparser takes {LONGEST} words, not {len(s)} and {len(t)}")
         if not len(s) or not len(t):

@@ -156,7 +156,7 @@ def _recombine(chart: Chart, at: int, i: int, j: int) -> None:
         chart.node_at[start, end] = chart.used[_ITEMS]
         new = chart.items[chart.used[_ITEMS]]
         new.covers, new.i, new.j, new.is_node, new.is_last = point.covers, i, j, True, False
-        new.merit, new.outside, new.lex_f_given_e, new.number = -np.inf, -np.inf, 0.0, NONE
+        new.merit, new.lex_f_given_e = -np.inf, 0.0
         chart.used[_ITEMS] += 1
     node, other = chart.items[chart.node_at[start, end]], chart.cubes[point.cube].last
     if point.score > node.merit:
@@ -242,53 +242,28 @@ def _close_span(chart: Chart, limits: Limits, i: int, j: int, first: int) -> Non
 
 
 @helper
-def _viterbi_prune(chart: Chart, root: int, p: float) -> int:
-    """Drop the edges that are in no derivation within `p` of the best (Huang 2008)."""
-    items, kept = chart.items, 0
-    items[root].outside = 0.0
-    for k in range(chart.used[_EDGES] - 1, -1, -1):
-        edge = chart.edges[k]
-        through = items[edge.head].outside + edge.inside
-        if through == -np.inf or through < items[root].score - p - 1e-9:
-            edge.head = NONE
-            continue
-        kept += 1
-        for tail in (edge.first, edge.second):
-            if tail != NONE:
-                items[tail].outside = max(items[tail].outside, through - items[tail].score)
-    return kept
-
-
-@helper
 def _write(pair: Pair, chart: Chart, edges: Array, rules: Array) -> None:
-    """Number the surviving nodes bottom-up, and spell their edges' rules."""
-    items, size, nodes = chart.items, 0, 0
-    for k in range(chart.used[_EDGES]):
-        point = chart.edges[k]
-        if point.head == NONE:
-            continue
-        head, edge, rule = items[point.head], edges[size], rules[size]
-        if head.number == NONE:
-            head.number, nodes = nodes, nodes + 1
+    """A node's number is that of its item."""
+    items = chart.items
+    for k in range(len(edges)):
+        point, edge, rule = chart.edges[k], edges[k], rules[k]
         spell(pair, items, point, rule)
-        edge.head, edge.i, edge.j, edge.score = head.number, head.i, head.j, point.inside
-        edge.k, edge.l = span_of(head.covers)
-        edge.first, edge.second, edge.split, edge.variant = NONE, NONE, 0, rule.key
+        edge.head, edge.first, edge.second = point.head, point.first, point.second
+        edge.i, edge.j = items[point.head].i, items[point.head].j
+        edge.k, edge.l = span_of(point.covers)
+        edge.score, edge.split, edge.variant = point.inside, 0, rule.key
         if point.first != NONE:
-            edge.first, edge.split = items[point.first].number, items[point.first].j
-            edge.score -= items[point.first].score
+            edge.score, edge.split = edge.score - items[point.first].score, items[point.first].j
         if point.second != NONE:
-            edge.second = items[point.second].number
             edge.score -= items[point.second].score
         for at in range(rule.target_size):
             edge.variant = hashed(edge.variant, widen(rule.links[at]))
-        size += 1
 
 
 @kernel("the cube-pruning biparser")
 def biparse(pair: Pair, chart: Chart, limits: Limits) -> tuple[bool, Array, Array]:
-    """Whether the chart had room; the pruned hypergraph's edges; and each edge's rule."""
-    n, fits, size = len(pair.s), True, 0
+    """Whether the chart had room; the hypergraph's edges; and each edge's rule."""
+    n, fits = len(pair.s), True
     chart.used[_ITEMS], chart.used[_EDGES] = 0, 0
     for i in range(n):
         fits = fits and _word_cube(pair, chart, i, limits.nodes)
@@ -302,9 +277,7 @@ def biparse(pair: Pair, chart: Chart, limits: Limits) -> tuple[bool, Array, Arra
                 if fits:
                     _close_span(chart, limits, i, i + h, first)
     fits = fits and chart.used[_EDGES] <= len(chart.edges)
-    if fits and chart.span_at[0, n] != NONE:
-        size = _viterbi_prune(chart, chart.span_at[0, n], limits.p)
+    size = chart.used[_EDGES] if fits and chart.span_at[0, n] != NONE else 0
     edges, rules = np.empty(size, EDGE), np.zeros(size, RULE_RECORD)
-    if size:
-        _write(pair, chart, edges, rules)
+    _write(pair, chart, edges, rules)
     return fits, edges, rules

@@ -7,9 +7,6 @@ import numpy as np
 
 from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text
-from tensorsg.grammar.chart import ABSENT
-from tensorsg.jit import kernel
-from tensorsg.models.udsgi.rules import is_linked
 from tensorsg.models.udsgi.weights import (
     BE,
     EXTRA,
@@ -18,9 +15,9 @@ from tensorsg.models.udsgi.weights import (
     LEX_F_GIVEN_E,
     NULL,
     PS,
+    WORD_PAIR,
     SparseVector,
     pair_keys,
-    word_pair_key,
 )
 
 
@@ -54,41 +51,21 @@ Template = Callable[[Edges], Features]
 """A user's features. Its keys are any integers from 0 to 2^58 - 1, and are its own."""
 
 
-@kernel()
-def _rule_features(rules: Array, found: Features) -> int:
-    """Returns how many there are, which is all that it does if `found` is empty."""
-    size, writes = 0, len(found.rows) > 0
-    for row in range(len(rules)):
-        rule = rules[row]
-        for key, value in (
-            (rule.key, 1.0),
-            (LEX_E_GIVEN_F, rule.lex_e_given_f),
-            (LEX_F_GIVEN_E, rule.lex_f_given_e),
-            (LENGTH, float(rule.target_size - rule.arity)),
-            (EXTRA, 0.0 if is_linked(rule) else 1.0),
-        ):
-            if writes:
-                found.rows[size], found.keys[size], found.values[size] = row, key, value
-            size += 1
-        for at in range(rule.target_size):
-            for d in range(rule.source_size):
-                if rule.links[at] >> d & 1:
-                    if writes:
-                        found.keys[size] = word_pair_key(rule.source[d], rule.target[at])
-                        found.rows[size], found.values[size] = row, 1.0
-                    size += 1
-    return size
-
-
 def rule_features(rules: Array) -> Features:
     """Each rule's own feature, its dense features and its linked word pairs."""
-
-    def room(size: int) -> Features:
-        return Features(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
-
-    found = room(_rule_features(rules, room(0)))
-    _rule_features(rules, found)
-    return found
+    rule, e = np.nonzero(rules["links"])
+    link, f = np.nonzero(np.unpackbits(rules["links"][rule, e, None], 1, bitorder="little"))
+    rule, e, every = rule[link], e[link], np.arange(len(rules))
+    features = [
+        (every, rules["key"], 1.0),
+        (every, LEX_E_GIVEN_F, rules["lex_e_given_f"]),
+        (every, LEX_F_GIVEN_E, rules["lex_f_given_e"]),
+        (every, LENGTH, rules["target_size"] - rules["arity"]),
+        (every, EXTRA, np.bincount(rule, minlength=len(rules)) == 0),
+        (rule, pair_keys(WORD_PAIR, rules["source"][rule, f], rules["target"][rule, e]), 1.0),
+    ]
+    columns = zip(*(np.broadcast_arrays(*x) for x in features), strict=True)
+    return Features(*map(np.concatenate, columns))
 
 
 def _boundary_keys(word: Callable[[Array], Array], i: Array, j: Array) -> tuple[Array, Array]:
@@ -105,20 +82,3 @@ def boundary_scores(weights: SparseVector, s: Array, i: Array, j: Array) -> Arra
     """The weighted boundary features of spans of one sentence."""
     begin_end, precede_succeed = _boundary_keys(np.append(s, NULL).take, i, j)
     return weights[begin_end] + weights[precede_succeed]
-
-
-@kernel()
-def _node_ends(chart: Array, words: Array, starts: Array, ends: Array) -> None:
-    for k in range(len(chart)):
-        match, width = chart[k], words[k]
-        for tail in (match.first, match.second):
-            if tail != ABSENT:
-                width += ends[tail] - starts[tail]
-        starts[match.head], ends[match.head] = match.start, match.start + width
-
-
-def node_spans(chart: Array, words: Array) -> tuple[Array, Array]:
-    """Where each node of a chart starts and ends, given the source words of each match."""
-    starts, ends = np.zeros((2, chart["head"].max(initial=-1) + 1), np.int64)
-    _node_ends(chart, words.astype(np.int64), starts, ends)
-    return starts, ends

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from tensorsg.arrays import Array
 from tensorsg.data.corpus import Bitext, offsets_of, select_runs
-from tensorsg.grammar.chart import ABSENT
+from tensorsg.grammar.chart import ABSENT, node_spans
 from tensorsg.grammar.forests import RuleForests
 from tensorsg.grammar.parser import Parser, ParserConfig
-from tensorsg.models.udsgi.biparser import Biparse
-from tensorsg.models.udsgi.features import Edges, node_spans
+from tensorsg.models.udsgi.biparser import Biparse, Biparser
+from tensorsg.models.udsgi.features import Edges
 from tensorsg.models.udsgi.points import LONGEST
 from tensorsg.models.udsgi.rules import RuleCache, as_grammar
+from tensorsg.models.udsgi.weights import SparseVector
 
 _EXHAUSTIVE = ParserConfig(glue=False, pass_through=False, max_span=None)
 
@@ -41,8 +42,28 @@ class Hypergraphs(NamedTuple):
     def loss(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """-log p(t | s) of each pair (equations 1 to 3), and H1's edge scores, whose gradient is
         minus their posterior."""
-        synchronous, source = self.h1.forest(scores), self.h2.forest(scores)
+        synchronous, source = (x.to(scores.device).forest(scores) for x in (self.h1, self.h2))
         return source.log_partition() - synchronous.log_partition(), synchronous.scores[0]
+
+
+class Step(NamedTuple):
+    """What the host builds for a batch of pairs."""
+
+    pairs: int
+    reached: Array
+    graphs: Hypergraphs | None
+    """Of the pairs that were reached, if any was."""
+
+
+def build_step(
+    bitext: Bitext, biparser: Biparser, weights: SparseVector, cache: RuleCache, pairs: Array
+) -> Step:
+    """Lines 4, 6 and 7 of algorithm 1."""
+    parses = biparser.batch([(bitext.source[k], bitext.target[k]) for k in pairs], weights)
+    reached = np.asarray(pairs)[[k for k, x in enumerate(parses) if len(x.edges)]]
+    parses = [x for x in parses if len(x.edges)]
+    graphs = _hypergraphs(bitext.select(reached), parses, cache) if parses else None
+    return Step(len(pairs), reached, graphs)
 
 
 def _is_first(*columns: Array) -> Array:
@@ -64,21 +85,18 @@ def _exhaustive_parse(bitext: Bitext, sides: Array, owners: Array) -> list[Array
     side_of = np.full((len(bitext), len(examples) + 1), ABSENT)
     side_of[owners, kinds] = np.arange(len(sides))
     parser = Parser(as_grammar(sides[examples], bitext), _EXHAUSTIVE)
-    words = np.append((sides["source_size"] - sides["arity"])[examples], 0)
     matches = []
     for sentence, chart in enumerate(parser.charts(bitext.source)):
-        kind = parser.groups.symbols[chart["group"]]
-        starts, ends = node_spans(chart, words[kind])
-        head, first, side = chart["head"], chart["first"], side_of[sentence, kind]
-        split = np.where(first == ABSENT, 0, ends[first])
-        rows = np.stack([head, first, chart["second"], side, starts[head], ends[head], split], 1)
+        side = side_of[sentence, parser.groups.symbols[chart["group"]]]
+        split = np.append(node_spans(chart)[1], 0)[chart["first"]]
+        tails, span = (chart["first"], chart["second"]), (chart["start"], chart["end"])
+        rows = np.stack([chart["head"], *tails, side, *span, split], 1)
         matches.append(rows[side != ABSENT])
     return matches
 
 
-def hypergraphs(bitext: Bitext, parses: Sequence[Biparse], cache: RuleCache) -> Hypergraphs:
-    """Lines 6 and 7 of algorithm 1, for reachable pairs. NG holds all the rules of H1, with their
-    links, whether or not the cache would retain them."""
+def _hypergraphs(bitext: Bitext, parses: Sequence[Biparse], cache: RuleCache) -> Hypergraphs:
+    """NG holds all the rules of H1, with their links, even if the cache would not retain them."""
     sizes = [len(x.edges) for x in parses]
     edges, rules = (np.concatenate(x, dtype=x[0].dtype) for x in zip(*parses, strict=True))
     sentence = np.repeat(np.arange(len(parses)), sizes)

@@ -1,21 +1,22 @@
 """Algorithm 1: online training. The loss is the difference of two log partition functions."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from tensorsg.arrays import Array
+from tensorsg.data.batching import shard
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.text import InputError
 from tensorsg.models.stages import Saved
-from tensorsg.models.training import batch_loader, gather_from_ranks, sum_over_ranks
+from tensorsg.models.training import Epoch, gather_from_ranks, rank_and_world_size, sum_over_ranks
 from tensorsg.models.udsgi import weights as keys_of
 from tensorsg.models.udsgi.biparser import Biparser, BiparserConfig
 from tensorsg.models.udsgi.features import (
@@ -25,11 +26,12 @@ from tensorsg.models.udsgi.features import (
     boundary_features,
     rule_features,
 )
-from tensorsg.models.udsgi.hypergraphs import Hypergraphs, hypergraphs
+from tensorsg.models.udsgi.hypergraphs import Hypergraphs, Step, build_step
 from tensorsg.models.udsgi.lexicon import Lexicon
 from tensorsg.models.udsgi.points import LONGEST
 from tensorsg.models.udsgi.rules import RULE_RECORD, RuleCache
 from tensorsg.models.udsgi.weights import DENSE_KEYS, IDENTITY, TEMPLATE_SHIFT, SparseVector
+from tensorsg.models.workers import built_ahead
 
 _VERSION = 1
 _GRID = 2.0**-30
@@ -55,6 +57,8 @@ class TrainingConfig:
         targets: Rules that a source side retains.
         max_words: Pairs with a longer side are left out.
         seed: For the order of the pairs.
+        lookahead: The most steps whose hypergraphs are built with one state of the model. At 1,
+            as in the paper, each waits for the step before, and workers have nothing to do.
     """
 
     epochs: int = 1
@@ -70,9 +74,10 @@ class TrainingConfig:
     targets: int = 50
     max_words: int = 40
     seed: int = 0
+    lookahead: int = 16
 
     def __post_init__(self) -> None:
-        for name in ("epochs", "batch_size", "cache_size", "targets", "max_gradient"):
+        for name in ("epochs", "batch_size", "cache_size", "targets", "max_gradient", "lookahead"):
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, got {getattr(self, name)}")
         for name in ("regularisation", "learning_rate", "length_rate", "dense_rate", "seed"):
@@ -111,6 +116,7 @@ class UDSGI(LightningModule):
         scorer: A module that takes `Edges` and returns a score to add to each. Adam trains it;
             override `configure_optimizers` to change that.
         after_epoch: Called with this module after each epoch.
+        workers: Processes that build the hypergraphs. Their number changes no result.
     """
 
     def __init__(
@@ -123,10 +129,11 @@ class UDSGI(LightningModule):
         templates: Sequence[Template] = (),
         scorer: torch.nn.Module | None = None,
         after_epoch: Callable[["UDSGI"], None] | None = None,
+        workers: int = 0,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.bitext, self.config = bitext, config or TrainingConfig()
+        self.bitext, self.config, self.workers = bitext, config or TrainingConfig(), workers
         if len(templates) > (most := keys_of.LAST_TEMPLATE - keys_of.FIRST_USER_TEMPLATE + 1):
             raise ValueError(f"there may be {most} templates, not {len(templates)}")
         self.templates, self.scorer, self._after_epoch = templates, scorer, after_epoch
@@ -152,14 +159,29 @@ class UDSGI(LightningModule):
     def _trainable(self) -> list[Tensor]:
         return [x for x in self.parameters() if x.requires_grad]
 
-    def train_dataloader(self) -> DataLoader[Any]:
-        """Each epoch has its own batches if the trainer has `reload_dataloaders_every_n_epochs`."""
+    def train_dataloader(self) -> Epoch:
+        return Epoch(math.ceil(len(self.pairs) / self.config.batch_size), self._steps)
+
+    def _steps(self) -> Iterator[Step]:
+        """An epoch, in rounds. A round's hypergraphs are built with the weights and the cache that
+        it starts with. These change fastest at first, so a round is at most a sixteenth of all the
+        steps before it."""
         order = np.random.default_rng([self.config.seed, len(self.history)]).permutation(self.pairs)
         size = self.config.batch_size
-        return batch_loader([order[at : at + size] for at in range(0, len(order), size)])
+        batches = shard(np.split(order, range(size, len(order), size)), *rank_and_world_size())
+        while batches:
+            steps = min(self.config.lookahead, max(self._pairs_seen // size // 16, 1))
+            built = built_ahead(self._builder(), batches[:steps], self.workers)
+            # Workers have a copy of the model. Without them, all is built before it changes.
+            yield from built if self.workers else list(built)
+            del batches[:steps]
 
-    def training_step(self, pairs: Array) -> None:
-        evidence, scorer_gradients = self.evidence(pairs)
+    def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
+        """`scores` and `Hypergraphs.loss` send what the device needs."""
+        return batch
+
+    def training_step(self, step: Step | Array) -> None:
+        evidence, scorer_gradients = self.evidence(step)
         self.update(gather_from_ranks(evidence))
         if self._trainable():
             for parameter, gradient in zip(self._trainable(), scorer_gradients, strict=True):
@@ -182,15 +204,12 @@ class UDSGI(LightningModule):
         if self._after_epoch is not None:
             self._after_epoch(self)
 
+    def _builder(self) -> Callable[[Array], Step]:
+        return partial(build_step, self.bitext, self.biparser, self.weights, self.cache)
+
     def hypergraphs(self, pairs: Array) -> tuple[Array, Hypergraphs | None]:
-        """Lines 4, 6 and 7: those of the pairs that are reachable, and their H1 and H2."""
-        source, target = self.bitext.source, self.bitext.target
-        parses = [self.biparser(source[k], target[k], self.weights) for k in pairs]
-        reached = np.asarray(pairs)[[k for k, x in enumerate(parses) if len(x.edges)]]
-        if not len(reached):
-            return reached, None
-        parses = [x for x in parses if len(x.edges)]
-        return reached, hypergraphs(self.bitext.select(reached), parses, self.cache)
+        """Those of the pairs that are reachable, and their H1 and H2."""
+        return self._builder()(pairs)[1:]
 
     def scores(self, graphs: Hypergraphs) -> tuple[Tensor, Array, Tensor]:
         """sum_i lambda_i h_i(r, s) of every edge; and the keys and weights that it was made from.
@@ -206,13 +225,14 @@ class UDSGI(LightningModule):
             own = _checked(template, edges, number)
             parts.append((own, len(edges.rule), np.arange(len(edges.rule))))
         keys = np.concatenate([h.keys for h, _, _ in parts])
-        lambdas = torch.from_numpy(self.weights[keys]).requires_grad_()
+        send = partial(torch.as_tensor, device=self.device)
+        lambdas = send(self.weights[keys]).requires_grad_()
         scores = lambdas.new_zeros(len(edges.rule))
         pieces = lambdas.split([len(h.keys) for h, _, _ in parts])
         for (h, size, row_of_edge), piece in zip(parts, pieces, strict=True):
-            terms = piece * torch.from_numpy(h.values)
-            sums = lambdas.new_zeros(size).scatter_add(0, torch.from_numpy(h.rows), terms)
-            scores = scores + sums.index_select(0, torch.from_numpy(row_of_edge))
+            terms = piece * send(h.values)
+            sums = lambdas.new_zeros(size).index_put((send(h.rows),), terms, accumulate=True)
+            scores = scores + sums[send(row_of_edge)]
         if self.scorer is not None:
             extra = self.scorer(edges)
             if extra.shape != scores.shape or not extra.isfinite().all():
@@ -220,30 +240,30 @@ class UDSGI(LightningModule):
             scores = scores + extra.to(scores)
         return scores, keys, lambdas
 
-    def evidence(self, pairs: Array) -> tuple[Evidence, Sequence[Tensor]]:
-        """All that a step needs from some pairs, and the gradient of the scorer's loss."""
-        reached, graphs = self.hypergraphs(pairs)
+    def evidence(self, step: Step | Array) -> tuple[Evidence, Sequence[Tensor]]:
+        """All that an update needs from some pairs, and the gradient of the scorer's loss."""
+        pairs, reached, graphs = step if isinstance(step, Step) else self._builder()(step)
         if graphs is None:
             nothing = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, RULE_RECORD), np.zeros(0)
-            return Evidence(*nothing, len(pairs)), [*map(torch.zeros_like, self._trainable())]
+            return Evidence(*nothing, pairs), [*map(torch.zeros_like, self._trainable())]
         scores, keys, lambdas = self.scores(graphs)
         losses, h1_scores = graphs.loss(scores)
         of_lambdas, of_h1, *of_scorer = torch.autograd.grad(
             losses.sum(), [lambdas, h1_scores, *self._trainable()], materialize_grads=True
         )
-        terms = np.rint(of_lambdas.numpy() / -_GRID) * _GRID
+        terms = np.rint(of_lambdas.cpu().numpy() / -_GRID) * _GRID
         gradient = SparseVector.summed(keys[terms != 0], terms[terms != 0])
 
         likes, edges = graphs.h1.rules.numpy(), graphs.edges
-        used = likes >= 0
-        expected = np.bincount(edges.rule[likes[used]], -of_h1.numpy()[used], len(edges.rules))
+        used, posteriors = likes >= 0, -of_h1.cpu().numpy()
+        expected = np.bincount(edges.rule[likes[used]], posteriors[used], len(edges.rules))
         rules = edges.rules[graphs.discovered]
         rules["expected"], rules["pair"] = expected[graphs.discovered], reached[graphs.owners]
         # A rule with two sets of links in one pair is still one discovery.
         rules["discoveries"] = (np.diff(rules["key"], prepend=0) != 0) | (
             np.diff(graphs.owners, prepend=-1) != 0
         )
-        return Evidence(*gradient, rules, losses.detach().numpy(), len(pairs)), of_scorer
+        return Evidence(*gradient, rules, losses.numpy(force=True), pairs), of_scorer
 
     def update(self, parts: Sequence[Evidence]) -> None:
         """Lines 5 and 8. Each pair bears its share of the prior."""

@@ -15,12 +15,10 @@ from tensorsg.data.corpus import Text, Vocabulary
 from tensorsg.data.text import InputError
 from tensorsg.decoding.heap import NONE, pop, push
 from tensorsg.decoding.pool import ORDER
-from tensorsg.grammar.chart import ABSENT
+from tensorsg.grammar.chart import ABSENT, node_spans
 from tensorsg.grammar.parser import COPY, Parser, renumber
 from tensorsg.grammar.trie import ROOT, Strings, Trie, child
 from tensorsg.jit import helper, kernel
-from tensorsg.models.udsgi.features import node_spans
-from tensorsg.models.udsgi.translation import source_words
 
 _SMOOTHING = 0.1
 _MOST_WORDS = 2**28
@@ -168,7 +166,7 @@ def oracle_translations(
             lines.append("")
             continue
         own, n = [x[k] for x in targets], len(copies[k])
-        i, j = node_spans(chart, source_words(parser, chart))
+        i, j = node_spans(chart)
         slots, allowed = _reference_ngrams(own)
         shortest = min(filter(None, map(len, own)), default=0)  # an empty reference is missing
         lengths = -(-shortest * (j - i) // n)

@@ -25,10 +25,9 @@ ITEM = np.dtype(
     [
         ("score", "f8"),  # a node's Viterbi inside score; a word's pair features
         ("merit", "f8"),  # with the future cost, less the future cost of the whole pair
-        ("outside", "f8"),
         ("lex_f_given_e", "f8"),
         ("covers", "i8"),
-        *[(name, "i4") for name in ("i", "j", "number")],
+        *[(name, "i4") for name in ("i", "j")],
         ("is_node", "?"),
         ("is_last", "?"),
     ],

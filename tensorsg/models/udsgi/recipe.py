@@ -79,7 +79,10 @@ def induction_stage(
         )
         stages.save("induction", key, module.to_saved())
 
-    module = UDSGI(data.bitext, lexicon, config.training, config.biparsing, after_epoch=save)
+    workers = hardware.worker_count()
+    module = UDSGI(
+        data.bitext, lexicon, epochs, config.biparsing, after_epoch=save, workers=workers
+    )
     if left_out := len(data.bitext) - len(module.pairs):
         warn(f"induction leaves out {left_out:,} pair(s): a side is empty or over max_words")
     saved = stages.load("induction", key)
@@ -88,8 +91,7 @@ def induction_stage(
         say(f"induction: {len(module.history)} epoch(s) kept from an earlier run")
     del saved
     if remaining := epochs.epochs - len(module.history):
-        trainer = make_trainer(hardware, remaining, "UDSGI", reload_dataloaders_every_n_epochs=1)
-        trainer.fit(module)
+        make_trainer(hardware, remaining, "UDSGI").fit(module)
     return module
 
 

@@ -79,7 +79,7 @@ def _retain(store: _Store, row: int, targets: int) -> None:
 
 
 @helper
-def is_linked(rule: Any) -> bool:
+def _is_linked(rule: Any) -> bool:
     links = 0
     for at in range(rule.target_size):
         links |= rule.links[at]
@@ -89,8 +89,8 @@ def is_linked(rule: Any) -> bool:
 @helper
 def _has_better_links(new: Any, old: Any) -> bool:
     """Any links beat none, which would bar the rule from translation."""
-    if is_linked(new) != is_linked(old):
-        return is_linked(new)
+    if _is_linked(new) != _is_linked(old):
+        return _is_linked(new)
     return new.lex_e_given_f + new.lex_f_given_e > old.lex_e_given_f + old.lex_f_given_e
 
 

@@ -1,9 +1,9 @@
 """UDSGI Dense and Dense+Sparse (section 6): an induced grammar under the shared decoder."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,22 +11,19 @@ from numpy.typing import NDArray
 from tensorsg.arrays import Array
 from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Bitext, Text, offsets_of
-from tensorsg.data.saved import load_model, save_model, unpacking
-from tensorsg.data.text import PathLike
 from tensorsg.decoding import translator
 from tensorsg.decoding.decoder import Decoder, Prepared
 from tensorsg.decoding.translator import LONGEST
-from tensorsg.grammar.chart import ABSENT, MATCH
+from tensorsg.grammar.chart import ABSENT, MATCH, node_spans
 from tensorsg.grammar.parser import Parser, renumber
 from tensorsg.grammar.rules import Grammar
 from tensorsg.grammar.trie import Strings
-from tensorsg.models.udsgi.features import boundary_scores, node_spans, rule_features
+from tensorsg.models.udsgi.features import boundary_scores, rule_features
 from tensorsg.models.udsgi.rules import SEVERAL, as_grammar, is_abstract_singleton
 from tensorsg.models.udsgi.weights import BE, PS, TEMPLATE_SHIFT, WORD_PAIR, SparseVector
 
 __all__ = ["LONGEST", "Translator", "dense_grammar", "statistics", "with_summaries"]
 
-KIND, _VERSION = "udsgi", 1
 SUMMARIES = ("RuleSummary", "WordPairSummary", "BoundarySummary")
 _BOUNDARY = SUMMARIES[2]
 _LEAST_COUNT = 1e-12
@@ -102,7 +99,7 @@ class _TextParser(Parser):
         source = Strings(renumber(text, parser.grammar.source_words), text.offsets)
         scores = []
         for k, chart in enumerate(parser.charts(text)):
-            i, j = node_spans(chart, source_words(parser, chart))
+            i, j = node_spans(chart)
             is_goal = (chart["group"] >= self.goal_groups[0]) & (
                 chart["group"] < self.goal_groups[1]
             )
@@ -135,15 +132,6 @@ class _TextParser(Parser):
         return rows
 
 
-def source_words(parser: Parser, chart: Array) -> Array:
-    """How many source words the rules of each match have."""
-    rules = parser.groups.symbols[parser.groups.offsets[chart["group"]]]
-    words = (chart["group"] >= parser.goal_groups[1]).astype(np.int64)  # pass-through has one
-    sides = parser.grammar.source.select(rules[rules < len(parser.grammar)])
-    words[rules < len(parser.grammar)] = sides.count(sides.symbols >= 0)
-    return words
-
-
 class _BoundaryDecoder(Decoder):
     def __init__(self, plain: Decoder, boundary: SparseVector) -> None:
         super().__init__(plain.parser, plain.language_model, plain.config)
@@ -162,25 +150,17 @@ class Translator(translator.Translator):
     boundary_keys: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     boundary_weights: Array = field(default_factory=lambda: np.zeros(0))
 
+    KIND: ClassVar[str] = "udsgi"
+    ARRAYS: ClassVar[tuple[str, ...]] = ("boundary_keys", "boundary_weights")
+
+    def __post_init__(self) -> None:
+        if np.shape(self.boundary_keys) != np.shape(self.boundary_weights):
+            raise ValueError("the boundary weights do not match their keys")
+
     @cached_property
     def decoder(self) -> Decoder:
         plain = Decoder(Parser(self.grammar, self.parsing), self.language_model, self.search)
         return _BoundaryDecoder(plain, SparseVector(self.boundary_keys, self.boundary_weights))
-
-    def save(self, directory: PathLike) -> None:
-        config, arrays = self.to_saved()
-        arrays |= {"boundary_keys": self.boundary_keys, "boundary_weights": self.boundary_weights}
-        save_model(directory, KIND, _VERSION, config, arrays)
-
-    @classmethod
-    def load(cls, directory: PathLike) -> "Translator":
-        config, arrays = load_model(directory, KIND, _VERSION)
-        system: Any = cls.from_saved(config, arrays, directory)
-        with unpacking(directory):
-            keys, weights = arrays["boundary_keys"], arrays["boundary_weights"]
-            if keys.shape != weights.shape:
-                raise ValueError("the boundary weights do not match their keys")
-        return replace(system, boundary_keys=keys, boundary_weights=weights)
 
 
 def statistics(grammar: Grammar) -> dict[str, dict[str, float]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tensorsg.arrays import Array
 from tensorsg.data.table import Table, slot_of
-from tensorsg.jit import inline, kernel
+from tensorsg.jit import kernel
 
 DENSE, RULE, WORD_PAIR, BE, PS, FIRST_USER_TEMPLATE = range(1, 7)
 """A key is one of these templates, above 58 bits that say which of its features it is."""
@@ -34,12 +34,6 @@ def words_of(keys: Array) -> tuple[Array, Array]:
     return first + NULL, second + NULL
 
 
-@inline
-def word_pair_key(f: int, e: int) -> int:
-    """`pair_keys(WORD_PAIR, f, e)` for compiled code."""
-    return WORD_PAIR << TEMPLATE_SHIFT | (f - NULL) << _WORD_BITS | (e - NULL)
-
-
 @kernel()
 def _add(table: Table, keys: Array, values: Array) -> int:
     fresh = 0
@@ -55,7 +49,10 @@ def with_room(table: Table, entries: int) -> Table:
     """The table, or a larger copy, that this many entries leave at least half empty."""
     if 2 * entries < len(table.keys):
         return table
-    return Table.of(*table.entries(), slots=1 << (2 * entries).bit_length())
+    keys, values = table.entries()
+    larger = Table.empty(1 << (2 * entries).bit_length(), 1, values.dtype)
+    larger.values[larger.claim(keys)] = values
+    return larger
 
 
 class SparseVector:
@@ -65,7 +62,7 @@ class SparseVector:
     """
 
     def __init__(self, keys: Any = (), values: Any = (), scale: float = 1.0) -> None:
-        self.table = Table(np.zeros(2, np.int64), np.zeros((2, 1)))
+        self.table = Table.empty(2, 1)
         self._size, self.scale = 0, 1.0
         self.add(np.asarray(keys, np.int64), np.asarray(values, np.float64))
         self.scale = scale
