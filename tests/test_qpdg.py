@@ -167,8 +167,7 @@ def prepared(seed, **config):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_decoding_matches_enumeration_of_paths_and_trees(seed, monkeypatch):
-    monkeypatch.setattr(kbest, "_ROWS_AT_ONCE", 3)
+def test_decoding_matches_enumeration_of_paths_and_trees(seed):
     lattices, _, weights = prepared(seed, edges=50)
     lattice, table = lattices.lattices[0], lattices.decoder.dependencies
     vector, best = weight_vector(weights, lattices.names), {}

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensorsg.arrays import Array
-from tensorsg.decoding.heap import NONE, pop, push
 from tensorsg.decoding.ngrams import (
     Table,
     append_fragment,
@@ -22,6 +21,7 @@ from tensorsg.grammar.chart import ABSENT
 from tensorsg.grammar.parser import COPY
 from tensorsg.grammar.trie import ROOT
 from tensorsg.jit import helper, inline, kernel
+from tensorsg.kernels.search.heap import NONE, pop, push
 
 _STATE = [("left", np.int32), ("right", np.int32), ("whole", np.bool_)]
 _PLACE = [(name, np.int32) for name in ("match", "rule", "first", "second")]

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from tensorsg.arrays import Array
 from tensorsg.data.arguments import Sentences, as_text
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.data.text import InputError
-from tensorsg.decoding import cube, kbest
+from tensorsg.decoding import cube
 from tensorsg.decoding.candidates import Candidates
+from tensorsg.decoding.derivations import TRANSLATION, Forest, Translations, best_translations
 from tensorsg.decoding.language_model import END, LanguageModel
 from tensorsg.decoding.ngrams import score_words
 from tensorsg.grammar.chart import MATCH
@@ -37,14 +37,6 @@ class SearchConfig:
     def __post_init__(self) -> None:
         if min(self.pop_limit, self.rule_limit) < 1:
             raise InputError("pop_limit and rule_limit must be positive")
-
-
-class _Found(NamedTuple):
-    """One sentence's derivations, and their words and rules end to end."""
-
-    derivations: Array
-    words: Array
-    rules: Array
 
 
 class Decoder:
@@ -105,20 +97,24 @@ class Prepared:
         names, table = self._decoder.feature_names, self._decoder.language_model.table
         vector = weight_vector(weights, names)
         kept, rules = self._ranked_rules(vector)
-        searcher = _Searcher(self._sentences, self._decoder.config.pop_limit, k)
-        nothing = _Found(np.zeros(0, kbest.DERIVATION), *np.zeros((2, 0), np.int32))
+        pop_limit = self._decoder.config.pop_limit
+        search = _room_for(self._sentences, pop_limit)
+        longest = int(self._target.lengths.max(initial=0))
+        nothing = Translations(np.zeros(0, TRANSLATION), *np.zeros((2, 0), np.int32))
         found = []
         for sentence in self._sentences:
             if len(sentence.matches):
                 problem = cube.Problem(rules, sentence, table, vector[-1], *self._goal_groups)
-                found.append(searcher.run(problem))
+                size = cube.cube_prune(problem, search)
+                forest = Forest(rules, sentence, search.edges, search.hypotheses[:size])
+                found.append(best_translations(forest, pop_limit, longest, k))
             else:
                 found.append(nothing if len(sentence.words) else self._silence(vector[-1]))
         derivations, words, used = (np.concatenate(x) for x in zip(nothing, *found, strict=True))
         applied = Strings(kept[used], offsets_of(derivations["rules"]))
         features = applied.reduce(np.add, self._features[applied.symbols])
         return Candidates(
-            offsets_of([len(x.derivations) for x in found]),
+            offsets_of([len(x.totals) for x in found]),
             Text(words, offsets_of(derivations["words"]), self._vocabulary),
             derivations["score"].copy(),
             names,
@@ -126,13 +122,13 @@ class Prepared:
             Strings(self._groups.symbols[applied.symbols], applied.offsets),
         )
 
-    def _silence(self, lm_weight: float) -> _Found:
+    def _silence(self, lm_weight: float) -> Translations:
         """The translation of an empty sentence."""
         log_prob, table = np.empty(1), self._decoder.language_model.table
         score_words(table, np.array([END], np.int32), np.arange(2), True, log_prob)
-        derivation = np.zeros(1, kbest.DERIVATION)
+        derivation = np.zeros(1, TRANSLATION)
         derivation["log_prob"], derivation["score"] = log_prob, lm_weight * log_prob
-        return _Found(derivation, *np.zeros((2, 0), np.int32))
+        return Translations(derivation, *np.zeros((2, 0), np.int32))
 
     def _ranked_rules(self, weights: Array) -> tuple[Array, cube.Rules]:
         scores = self._features @ weights[:-1]
@@ -150,31 +146,13 @@ class Prepared:
         )
 
 
-class _Searcher:
+def _room_for(sentences: list[cube.Sentence], pop_limit: int) -> cube.Search:
     """Working memory that serves each sentence in turn."""
-
-    def __init__(self, sentences: list[cube.Sentence], pop_limit: int, k: int) -> None:
-        sizes = [np.bincount(x.matches["head"], minlength=1) for x in sentences]
-        nodes = max(map(len, sizes), default=1)
-        if nodes * pop_limit > _MAX_EDGES:
-            raise InputError(
-                f"a sentence has {nodes} chart nodes, too many for a pop limit of {pop_limit}; "
-                f"lower it to {_MAX_EDGES // nodes} or split the sentence"
-            )
-        widest = max((int(x.max()) for x in sizes), default=1)
-        self._search = cube.Search.make(nodes, widest, pop_limit)
-        self._lists = kbest.Lists.make(nodes * pop_limit, 2 * nodes * pop_limit, nodes + 1)
-        self._best = np.empty(min(k, _MAX_EDGES), np.int32)
-
-    def run(self, problem: cube.Problem) -> _Found:
-        rules, sentence, search, best = problem.rules, problem.sentence, self._search, self._best
-        size = cube.cube_prune(problem, search)
-        while (
-            n := kbest.find_best(rules, sentence, search, self._lists, size, best)
-        ) == kbest.FULL:
-            room = 2 * len(self._lists.derivations)
-            self._lists = self._lists._replace(derivations=np.empty(room, kbest.DERIVATION))
-        derivations = self._lists.derivations[best[:n]]
-        words, used = (np.empty(derivations[x].sum(), np.int32) for x in ("words", "rules"))
-        kbest.spell(rules, sentence, search.edges, self._lists, best[:n], words, used)
-        return _Found(derivations, words, used)
+    sizes = [np.bincount(x.matches["head"], minlength=1) for x in sentences]
+    nodes = max(map(len, sizes), default=1)
+    if nodes * pop_limit > _MAX_EDGES:
+        raise InputError(
+            f"a sentence has {nodes} chart nodes, too many for a pop limit of {pop_limit}; "
+            f"lower it to {_MAX_EDGES // nodes} or split the sentence"
+        )
+    return cube.Search.make(nodes, max((int(x.max()) for x in sizes), default=1), pop_limit)

@@ -10,13 +10,13 @@ import torch
 from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.decoding.candidates import Candidates
-from tensorsg.grammar.trie import Strings, Trie
+from tensorsg.grammar.trie import Strings
+from tensorsg.kernels.search.charts import Key, best_parts
+from tensorsg.structures.arguments import check_k
 from tensorsg.structures.forest import Forest
 from tensorsg.structures.hypergraph import Hypergraph
 from tensorsg.structures.lattice import Lattice
 
-_SPARE_PATHS = 50
-"""Many paths spell the same words, so k translations are sought among 2k paths and this many."""
 _START = torch.zeros(1, dtype=torch.int64)
 
 
@@ -69,20 +69,21 @@ class PhraseLattice:
         words = self.target.select(paths.symbols)
         return Strings(words.ids, words.offsets[paths.offsets])
 
+    def key(self, tensor: int) -> Key:
+        """For a search in which this score tensor has the edges."""
+        return Key(tensor, self.starts.astype(np.int64), self.target.ids, self.target.offsets)
+
     def best_paths(self, scores: Array, k: int, distinct: bool = True) -> Strings:
-        """The edges of up to `k` paths, best first; with `distinct`, no two have the same words."""
+        """The edges of the `k` best paths in order; with `distinct`, no two have the same words."""
         if not len(self):
             return Strings.from_lists([[]])
         # Each node is built from the end of the lattice, so that pre-order is reading order.
         tails = np.where(self.ends == self.ends.max(), -1, self.ends)
         graph = Hypergraph(self.graph.starts, torch.from_numpy(tails)[None, :, None], _START)
-        listed = 2 * k + _SPARE_PATHS if distinct and k > 1 else k
-        lists = Forest(graph, torch.from_numpy(scores)[None]).topk_edges(listed)[1][0]
-        paths = Strings.from_lists(lists)
-        if listed == k:
-            return paths
-        firsts = np.unique(Trie().add(self.spell(paths)), return_index=True)[1]
-        return paths.select(np.sort(firsts)[:k])
+        problem = Forest(graph, torch.from_numpy(scores)[None])._problem()
+        check_k(k)
+        _, (found,) = best_parts(problem, k, self.key(0) if distinct else None)
+        return Strings(found.entries.astype(np.int32), found.offsets)
 
 
 def as_candidates(

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorsg.arrays import Array, widen
-from tensorsg.decoding.heap import NONE, pop, push
 from tensorsg.decoding.ngrams import Fragment, Table, append_word
 from tensorsg.grammar.phrase_table import DISCONTINUOUS, MONOTONE, SWAP
 from tensorsg.grammar.trie import ROOT
 from tensorsg.jit import helper, inline, kernel
+from tensorsg.kernels.search.heap import NONE, pop, push
 
 MAX_DISTORTION = 60
 """Coverage is the first uncovered word, `gap`, and a `window` of bits for the words from there."""

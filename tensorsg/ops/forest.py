@@ -1,7 +1,10 @@
 """What only forests need: scheduling, and derivations that may repeat a node."""
 
+import math
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,12 +43,25 @@ def must_repeat(problem: Problem) -> bool:
 
 def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]:
     """As a driver's `trace`, in time that does not grow with the derivations. On the CPU."""
-    from tensorsg.kernels.cpu.hypergraph import derivations, kbest
+    from tensorsg.kernels.cpu.hypergraph import derivations
+    from tensorsg.kernels.search import charts
 
     (scores,), rows = problem.scores, problem.index[0]
     if seeds is None:
-        values, counts = kbest.topk(scores.cpu(), rows, 1)
+        values, (counts,) = charts.topk(Problem("hypergraph", [scores.cpu()], [rows], []), 1)
         value = values[0].clone()
     else:
         value, counts = derivations.sample(scores.cpu(), rows, seeds.cpu())
     return value.to(scores.device), [counts.to(scores.device)]
+
+
+def topk_edges(scores: Tensor, rows: Tensor, k: int) -> tuple[Tensor, list[list[list[int]]]]:
+    """The scores `[k, B]`, and for each item its best derivations' edges in pre-order."""
+    from tensorsg.kernels.search import charts
+
+    best, found = charts.best_parts(Problem("hypergraph", [scores.detach().cpu()], [rows], []), k)
+    values, lists = np.tile(np.minimum(best, -math.inf), (k, 1)), []  # a NaN stays
+    for b, item in enumerate(found):
+        values[: len(item.scores), b], edges = item.scores, item.entries.tolist()
+        lists.append([edges[start:stop] for start, stop in pairwise(item.offsets.tolist())])
+    return torch.from_numpy(values), lists

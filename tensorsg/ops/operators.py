@@ -125,12 +125,8 @@ def topk(
     name: str, scores: list[Tensor], index: list[Tensor], options: list[int], k: int
 ) -> list[Tensor]:
     """Scores `[k, B]`, then counts `[k, B, ...]`. The search is serial, so it runs on the CPU."""
-    from tensorsg.kernels.cpu import kbest
-    from tensorsg.kernels.cpu.hypergraph import kbest as forest_kbest
+    from tensorsg.kernels.search import charts
 
     device = scores[0].device
-    if name == "hypergraph":  # a derivation can be exponentially larger than its forest
-        values, *counts = forest_kbest.topk(scores[0].cpu(), index[0], k)
-    else:
-        values, counts = kbest.topk(Problem(name, scores, index, options).to("cpu"), k)
+    values, counts = charts.topk(Problem(name, scores, index, options).to("cpu"), k)
     return [values.to(value_dtype(device)).to(device), *(x.to(device) for x in counts)]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorsg.kernels.problem import value_dtype
 from tensorsg.kernels.transforms import peek
-from tensorsg.ops import backends, inference, validity
+from tensorsg.ops import backends, forest, inference, validity
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.arguments import LISTS, check_k, repeated, send, shaped
 from tensorsg.structures.base import Structure
@@ -72,11 +72,9 @@ class Forest(Structure):
         Returns the scores, and for each item up to `k` lists of edges in pre-order: an edge, then
         the derivations of its tails from left to right.
         """
-        from tensorsg.kernels.cpu.hypergraph import kbest
-
         check_k(k)
         values, lists = peek(
-            partial(kbest.topk_edges, k=k), self.scores[0], self._schedule, refusal=LISTS
+            partial(forest.topk_edges, k=k), self.scores[0], self._schedule, refusal=LISTS
         )
         return values.to(self.scores[0].dtype).to(self.scores[0].device), lists
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tensorsg.arrays import Array, widen
-from tensorsg.decoding.heap import NONE, pop, push
 from tensorsg.jit import helper, inline, kernel
+from tensorsg.kernels.search.heap import NONE, pop, push
 from tensorsg.models.udsgi.points import (
     ITEM,
     LONGEST,

@@ -12,8 +12,8 @@ from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from tensorsg.arrays import Array
 from tensorsg.data.table import Table, slot_of
-from tensorsg.decoding.heap import NONE
 from tensorsg.jit import helper, inline
+from tensorsg.kernels.search.heap import NONE
 from tensorsg.models.udsgi.rules import MAX_SOURCE, MAX_TARGET
 from tensorsg.models.udsgi.weights import IDENTITY, RULE, TEMPLATE_SHIFT
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from tensorsg.jit import inline, kernel
 from tensorsg.kernels.cpu import driver
-from tensorsg.kernels.cpu.hypergraph.kbest import BYTES_A_LISTED_EDGE
 from tensorsg.kernels.cpu.hypergraph.rows import Row, as_bytes, check, int64, open_row
 from tensorsg.kernels.hypergraph import ABSENT, ARCS, NODES
 from tensorsg.kernels.problem import Problem, require_memory
+from tensorsg.kernels.search.charts import BYTES_A_LISTED_PART
 
 
 @kernel()
@@ -112,7 +112,7 @@ def edge_lists(counts: Tensor, schedule: Tensor) -> list[list[int]]:
     for b, data in enumerate(as_bytes(schedule)):
         whole = ((given[b] >= 0) & (given[b] < math.inf) & (given[b] == given[b].round())).all()
         size = int(given[b].sum()) if whole else 0
-        require_memory(BYTES_A_LISTED_EDGE * size, torch.device("cpu"), "an edge list")
+        require_memory(BYTES_A_LISTED_PART * size, torch.device("cpu"), "an edge list")
         stack, out = np.empty(data.view(np.int32)[NODES] + 1, np.int64), np.empty(size, np.int64)
         if not whole or (size and _spell(data, given[b].astype(np.int64), stack, out) != size):
             raise ValueError(f"the counts of item {b} are not those of one derivation")

@@ -1,0 +1,1 @@
+"""What is sequential on any device, and so runs on the CPU."""
