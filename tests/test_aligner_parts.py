@@ -153,9 +153,11 @@ def test_cuts_are_small_and_lose_no_link_of_an_itg():
     assert (covered >= links).all()
 
 
-def test_scores_follow_their_definitions():
+@pytest.mark.parametrize("is_learning", [False, True])
+def test_scores_follow_their_definitions(is_learning):
     reader, evidence = read([("a , b c", "x b , y z"), ("a b", "x y z")])
     features, weights = Features.of(reader, evidence), random_weights(reader)
+    weights.nodes.requires_grad_(is_learning)
     batch = itg.Batch.of(features, np.arange(2))
     scores = itg.distribution(weights, batch).scores
     for b, (n, m) in enumerate([(4, 5), (2, 3)]):

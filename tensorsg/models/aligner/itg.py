@@ -21,6 +21,7 @@ from tensorsg.models.aligner.features import (
     Weights,
 )
 from tensorsg.models.aligner.pieces import Pieces
+from tensorsg.models.aligner.spans import fill_span_scores
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.itg_alignment import ITGAlignment, alignment_tree
 from tensorsg.structures.trees import Tree
@@ -141,24 +142,29 @@ def _over_spans(x: Tensor) -> Tensor:
     return sums[:, None] - sums[:, :, None]
 
 
-def _span_scores(batch: Batch, crossing: Tensor, unmatched: Tensor) -> Tensor:
-    """By the HMMs' links that leave a bispan, and by punctuation on only one of its sides.
-
-    Both are matrix products `[source spans, target spans]`, and share the one large tensor.
-    """
+def _compiled_span_scores(batch: Batch, *weights: float) -> Tensor:
     size, n, m = batch.places.shape
+    agreed = batch.cells[..., AGREED].contiguous().numpy()
+    marks = tuple(pad(x[..., PUNCTUATION].cumsum(1), (1, 0)).numpy() for x in batch.words)
+    scores = np.zeros((size, n + 1, n + 1, m + 1, m + 1), agreed.dtype)
+    fill_span_scores(agreed, marks, tuple(x.numpy() for x in batch.lengths), weights, scores)
+    return torch.from_numpy(scores)
+
+
+def _span_scores(batch: Batch, crossing: Tensor, unmatched: Tensor) -> Tensor:
+    """By the HMMs' links that leave a bispan, and by punctuation on only one of its sides."""
+    is_learning = crossing.requires_grad or batch.cells.requires_grad
+    if batch.cells.device.type == "cpu" and not is_learning:
+        return _compiled_span_scores(batch, float(crossing), float(unmatched))
     live = batch.live(0)[:, :, None] & batch.live(1)[:, None]
     agreed = batch.cells[..., AGREED] * live
-    rows = _over_spans(agreed).flatten(1, 2)
-    covers = _over_spans(agreed.new_ones(1, m).diag_embed()).flatten(0, 2).T
-    # Links in the span's columns, less twice those in its rows too, and those in its rows.
-    by_column = torch.cat([agreed.sum(1, keepdim=True) - 2 * rows, rows.sum(2, keepdim=True)], 2)
-    scores = (by_column @ pad(covers, (0, 0, 0, 1), value=1)).clamp_(0, 2).mul_(crossing)
-    source, target = (_over_spans(x[..., PUNCTUATION]).flatten(1) for x in batch.words)
-    marks = torch.arange(m + 1, device=agreed.device)
-    target_has = (target[:, None] == marks[:, None]).to(scores.dtype)
-    scores.baddbmm_(unmatched * (source[..., None] != marks), target_has)
-    return scores.view(size, n + 1, n + 1, m + 1, m + 1)
+    rows = pad(_over_spans(agreed).cumsum(-1), (1, 0))
+    # Links in the span's rows, and in its columns, less twice those in both.
+    leaving = rows[:, :1, -1:] - 2 * rows
+    leaving = (leaving + rows[..., -1:])[..., None, :] - leaving[..., None]
+    source, target = (_over_spans(x[..., PUNCTUATION]) for x in batch.words)
+    marks = (source[..., None, None] - target[:, None, None]).abs_().clamp_(max=1)
+    return torch.addcmul(crossing * leaving.clamp_(0, 2), unmatched, marks)
 
 
 def distribution(weights: Weights, batch: Batch, backend: Backend = "auto") -> ITGAlignment:
