@@ -14,7 +14,7 @@ from benchmarks.harness import Bench
 from tensorsg.checks.timing import device_name, find_device
 from tensorsg.data.errors import InputError
 
-CPU_ONLY = ("aligner", "translation", "udsgi")
+CPU_ONLY = ("aligner", "aligner_scale", "translation", "udsgi")
 """They count CPU seconds, beside programs and searches that have no other device."""
 
 

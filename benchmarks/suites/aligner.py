@@ -1,7 +1,4 @@
-"""`tensorsg align` beside eflomal: whole processes, with warm caches, on real corpora.
-
-The large corpus is ten copies of Tanaka, each with a vocabulary of its own. It takes minutes.
-"""
+"""`tensorsg align` beside eflomal: whole processes, with warm caches, on real corpora."""
 
 import shutil
 import sys
@@ -15,8 +12,6 @@ from tensorsg.data.links import read_gold, read_links
 from tensorsg.data.metrics import aer
 from tensorsg.data.symmetrization import symmetrize
 from tensorsg.models.hardware import Hardware
-
-COPIES = 10
 
 
 def align(bitext: Path, *flags: str | Path) -> Cost:
@@ -68,26 +63,23 @@ def spanish(bench: Bench, data: Path, folder: Path, peer: str) -> None:
         bench.report(f"XL-WA es: one pair from Python, {name}", 1000 * seconds / 50, "ms")
 
 
+def tanaka_pairs(data: Path) -> list[tuple[str, ...]]:
+    return list(zip(*(lines(data / "tanaka" / f"train.{x}") for x in ("ja", "en")), strict=True))
+
+
 def tanaka(bench: Bench, data: Path, folder: Path, peer: str) -> None:
-    pairs = list(zip(*(lines(data / "tanaka" / f"train.{x}") for x in ("ja", "en")), strict=True))
-    copies = [
-        tuple(" ".join(f"{copy}{word}" for word in side.split()) for side in pair)
-        for copy in range(COPIES)
-        for pair in pairs
-    ]
-    small, large = write(folder / "tanaka.txt", pairs), write(folder / "large.txt", copies)
-    del copies
-    theirs = eflomal(peer, small)
+    bitext = write(folder / "tanaka.txt", tanaka_pairs(data))
+    theirs = eflomal(peer, bitext)
     bench.report("Tanaka 50k: eflomal", theirs.seconds, "CPU s")
-    for name, flags, limit in (("--fast", ["--fast"], 1), ("default", [], 3)):
-        ours = align(small, *flags)
+    for name, flags, limit in (("--fast", ["--fast"], 0.4), ("default", [], 1.5)):
+        ours = align(bitext, *flags)
         ratio = ours.seconds / theirs.seconds
         bench.report(f"Tanaka 50k: {name}", ours.seconds, "CPU s")
         bench.report(f"Tanaka 50k: {name} / eflomal", ratio, "x", at_most=limit)
-        scaled = align(large, *flags)
-        bench.report(f"500k pairs: {name}", scaled.seconds, "CPU s")
-        bench.report(f"500k pairs: {name} / 50k pairs", scaled.seconds / ours.seconds, "x")
-        bench.report(f"500k pairs: {name}, peak memory", scaled.gigabytes, "GB", at_most=2)
+
+
+def warm_up(folder: Path) -> None:
+    align(write(folder / "warm.txt", [("a b", "b a")] * 3))
 
 
 def run(bench: Bench) -> None:
@@ -97,6 +89,6 @@ def run(bench: Bench) -> None:
         return
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        align(write(folder / "warm.txt", [("a b", "b a")] * 3))
+        warm_up(folder)
         spanish(bench, bench.data, folder, peer)
         tanaka(bench, bench.data, folder, peer)
