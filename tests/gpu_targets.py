@@ -57,6 +57,7 @@ def structures(z, n=20):
         "fstg": grammar(sg.FSTG, 2, 2, 2, 2),
         "sentences": lambda **o: sg.LatticeDependency.from_sentences(z(n, n), **o),
         "lattice": lambda **o: sg.LatticeDependency(lattice, z(edges, edges), **o),
+        "labels": lambda **o: sg.LatticeDependency(lattice, z(edges, edges, 9), **o),
         "forest": lambda **o: sg.Forest(graph, z(2), **o),
     }
 

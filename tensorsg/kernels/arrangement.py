@@ -24,17 +24,15 @@ class Arrangement(NamedTuple):
     origins: np.ndarray
     """Each edge's number in the score tensors."""
     first: np.ndarray
-    """For each node, the first edge that starts there or later."""
-    events: np.ndarray
-    """Edges e and nodes ~v in one order: the wall, then each node and the edges that leave it. An
-    item lies between two events, and is built from items between closer ones."""
+    """For each node, and one past the last, the first edge that starts there or later."""
 
 
-def _without_gaps(starts: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
-    """Replace each node by its rank in its lattice. Padding then runs from 0 to 0."""
-    nodes = np.concatenate([starts, ends], 1).clip(min=0)
-    rows, order = np.arange(len(nodes))[:, None], nodes.argsort(1, kind="stable")
-    nodes[rows, order] = (np.diff(nodes[rows, order], axis=1, prepend=0) > 0).cumsum(1)
+def _small_numbers(starts: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
+    """Make padding run from 0 to 0, and replace large node numbers by their ranks."""
+    nodes = np.maximum(np.concatenate([starts, ends], 1), 0)
+    if nodes.max(initial=0) > nodes.shape[1]:
+        rows, order = np.arange(len(nodes))[:, None], nodes.argsort(1, kind="stable")
+        nodes[rows, order] = (np.diff(nodes[rows, order], axis=1, prepend=0) > 0).cumsum(1)
     return [np.ascontiguousarray(x) for x in np.split(nodes, 2, 1)]
 
 
@@ -62,10 +60,9 @@ def _trim(starts: np.ndarray, ends: np.ndarray, order: np.ndarray, out: Arrangem
                 out.origins[b, edges] = e
                 edges += 1
         out.edges[b], out.nodes[b], edge = edges, nodes, 1
-        for node in range(nodes):
-            out.first[b, node], out.events[b, edge + node] = edge, ~node
+        for node in range(nodes + 1):
+            out.first[b, node] = edge
             while edge < edges and out.starts[b, edge] == node:
-                out.events[b, edge + node + 1] = edge
                 edge += 1
 
 
@@ -73,9 +70,9 @@ def arrange(problem: Problem) -> Arrangement:
     """Also checks the edges."""
     given = [x.cpu() for x in problem.index]
     check_edges(*given)
-    starts, ends = _without_gaps(*(x.numpy() for x in given))
+    starts, ends = _small_numbers(*(x.numpy() for x in given))
     batch, size = starts.shape
-    shapes = [(batch,)] * 2 + [(batch, size + 1)] * 4 + [(batch, 2 * size + 2)]
+    shapes = [(batch,)] * 2 + [(batch, size + 1)] * 3 + [(batch, size + 3)]
     result = Arrangement(*(np.zeros(shape, np.int64) for shape in shapes))
     _trim(starts, ends, starts.argsort(1, kind="stable"), result)
     return result

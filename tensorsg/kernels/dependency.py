@@ -11,6 +11,9 @@ A *complete* item C[h, v] is edge h with all its descendants on one side, out to
 The tree hangs from the *wall*, an extra edge that ends at node 0, has no head and no score, and
 whose arcs are the root scores. The goal is C[wall, last node]. With a single root, C[wall, v]
 exists at the first and the last node only.
+
+`arcs` is `[B, E, E]`, or `[B, E, E, L]` if they have labels: then arcs[h, c] above is the sum over
+the last axis.
 """
 
 import torch
@@ -24,6 +27,11 @@ ARCS, ROOTS, EDGES = range(3)
 """`scores`. `index` is (starts, ends), and `options` is (multiroot,)."""
 WALL = 0
 """The wall's number among the sorted edges."""
+
+
+def label_count(problem: Problem) -> int:
+    """L, which is 1 for arcs without labels."""
+    return problem.scores[ARCS].shape[3:].numel()
 
 
 def check_edges(starts: Tensor, ends: Tensor) -> None:
@@ -47,6 +55,8 @@ def fill(chart: Chart, problem: Problem) -> Tensor:
     """The recurrence in plain torch: each item's goal. C is `[b, h, v]` and I is `[b, h, c]`."""
     check_edges(*problem.index[:2])
     (multiroot,), (arcs, roots, edges) = problem.options, chart.scores
+    if arcs.dim() == 4:
+        arcs = chart.einsum("b h c label -> b h c", arcs)
     arcs = pad(torch.cat([roots[:, None], arcs], 1), (1, 0), value=ZERO)  # with the wall
     edges = pad(edges.where(problem.index[0] >= 0, ZERO), (1, 0), value=ONE)
     starts, ends = _ranks(torch.cat([pad(x, (1, 0)) for x in problem.index[:2]], 1)).chunk(2, 1)

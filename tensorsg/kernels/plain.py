@@ -78,7 +78,7 @@ class Passes:
         scores, along = self.flat(problem.scores), [self.flat(x) for x in directions]
         scores = scores.masked_fill(scores == math.inf, math.nan)
         values = self.upward(semiring, duals.element(scores, along))
-        if values[self.goals, 0].isnan().any():  # perhaps from padding alone, times a zero
+        if scores.isnan().any():  # perhaps in padding alone, which would spread even times a zero
             unused = ~self.used[FIRST_SCORE : self.chart.first_sum]
             values = self.upward(
                 semiring, duals.element(scores.masked_fill(unused, -math.inf), along)

@@ -80,6 +80,7 @@ def _path(verdict: Verdict, counts: Sequence[Tensor], index: Sequence[Tensor]) -
 
 def _dependencies(verdict: Verdict, counts: Sequence[Tensor], index: Sequence[Tensor]) -> None:
     (arcs, roots, edges), starts = counts, index[0]
+    arcs = arcs.sum(3) if arcs.dim() == 4 else arcs  # over the labels
     _path(verdict, [edges], index)
     verdict.equal(arcs.sum(1) + roots, edges)
     verdict.require(arcs <= edges[..., None] + _LOOSE)

@@ -28,16 +28,36 @@ def _any(x: Tensor) -> bool:
     return bool(x.any())
 
 
+def _has_labels(arcs: Any) -> bool:
+    return isinstance(arcs, Tensor) and arcs.dim() == 4
+
+
+def _checked_arcs(arcs: Any, axes: str, batch: int, size: int) -> Tensor:
+    if not _has_labels(arcs):
+        return shaped("arcs", arcs, axes, (batch, size, size))
+    if arcs.shape[3] == 0:
+        raise ValueError(f"arcs must have at least one label, got the shape {list(arcs.shape)}")
+    return shaped("arcs", arcs, f"{axes}, L", (batch, size, size, arcs.shape[3]))
+
+
+def _places(used: Tensor, roots: Tensor) -> Tensor:
+    """For each edge, the one place on the last axis that is used, or else why there is none."""
+    places = (used * torch.arange(used.shape[-1], device=used.device)).sum(-1)
+    return torch.where(used.any(-1), places, torch.where(roots > 0.5, _ROOT, _UNUSED))
+
+
 class LatticeDependency(Structure):
     """A path through a lattice with a projective tree over its edges (Gimpel and Smith 2011).
 
-    This is Eisner's algorithm, in O(E^2 V) work and O(E^2) memory. Edges that are on no path, and
-    arcs between edges that share none, are ignored. The empty path has one tree, of score 0.
+    This is Eisner's algorithm, in at most O(E^2 V) work and O(E^2) memory. Edges that are on no
+    path, and arcs between edges that share none, are ignored. The empty path has one tree, of
+    score 0.
 
     Args:
         lattice: The paths.
-        arcs: `arcs[b, head, child]`, by edge number. The diagonal is ignored.
-        roots: The score of an edge being a root of the tree.
+        arcs: `arcs[b, head, child]`, by edge number, or `arcs[b, head, child, label]` for trees
+            with a label on each arc. The diagonal is ignored.
+        roots: The score of an edge being a root of the tree. A root has no label.
         edges: The score of an edge being on the path.
         multiroot: Whether there may be several roots. No arc passes over a root.
     """
@@ -48,7 +68,7 @@ class LatticeDependency(Structure):
     def __init__(
         self,
         lattice: Lattice,
-        arcs: Float[Tensor, "B E E"],
+        arcs: Float[Tensor, "B E E"] | Float[Tensor, "B E E L"],
         roots: Float[Tensor, "B E"] | float = 0.0,
         edges: Float[Tensor, "B E"] | float = 0.0,
         multiroot: bool = False,
@@ -58,8 +78,8 @@ class LatticeDependency(Structure):
     ) -> None:
         if not isinstance(lattice, Lattice):
             raise TypeError(f"lattice must be a Lattice, got {type(lattice).__name__}")
-        batch, size = lattice._batch_for(arcs, 3), lattice.starts.shape[1]
-        arcs = shaped("arcs", arcs, "B, E, E", (batch, size, size))
+        batch, size = lattice._batch_for(arcs, 3 + _has_labels(arcs)), lattice.starts.shape[1]
+        arcs = _checked_arcs(arcs, "B, E, E", batch, size)
         scores = {
             "arcs": arcs,
             "roots": or_constant("roots", roots, "B, E", (batch, size), arcs),
@@ -73,7 +93,7 @@ class LatticeDependency(Structure):
     @classmethod
     def from_sentences(
         cls,
-        arcs: Float[Tensor, "B n n"],
+        arcs: Float[Tensor, "B n n"] | Float[Tensor, "B n n L"],
         roots: Float[Tensor, "B n"] | float = 0.0,
         *,
         lengths: Int[Tensor, " B"] | None = None,
@@ -82,8 +102,8 @@ class LatticeDependency(Structure):
         validate_args: bool | None = None,
     ) -> Self:
         """Trees over plain sentences: word i is the edge from node i to node i + 1."""
-        batch, size, _ = require_tensor("arcs", arcs, "B, n, n").shape
-        arcs = shaped("arcs", arcs, "B, n, n", (batch, size, size))
+        batch, size = require_tensor("arcs", arcs, "B, n, n" + ", L" * _has_labels(arcs)).shape[:2]
+        arcs = _checked_arcs(arcs, "B, n, n", batch, size)
         lengths = as_lengths("lengths", lengths, size, arcs, backends.choose(backend, arcs.device))
         lattice = Lattice._chains(lengths, size)
         return cls(
@@ -97,13 +117,13 @@ class LatticeDependency(Structure):
         live = self.lattice._live(self._device)
         numbers = torch.arange(live.shape[1], device=self._device)
         arcs = live[:, :, None] & live[:, None] & (numbers[:, None] != numbers)
+        arcs = arcs[..., None] if _has_labels(self.scores.arcs) else arcs
         return {"arcs": arcs, "roots": live, "edges": live}
 
     def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
         check = "dependencies" if self.multiroot else "one root"
-        return validity.verdict(self.backend, check, list(counts), self._repeated_support(samples))[
-            0
-        ]
+        index = self._repeated_support(samples)
+        return validity.verdict(self.backend, check, list(counts), index)[0]
 
     def _compare(self, other: Structure, relative: bool) -> Tensor:
         if isinstance(other, LatticeDependency) and other.multiroot != self.multiroot:
@@ -113,31 +133,60 @@ class LatticeDependency(Structure):
     def to_heads(self, structure: Any) -> Int[Tensor, "*samples B E"]:
         """Each edge's head in a derivation: -1 for a root, and -2 for an edge off the path."""
         arcs, roots, _ = self._named(structure, "structure")
-        numbers = torch.arange(arcs.shape[-1], device=arcs.device)
         used = arcs > 0.5
-        heads = (used * numbers[:, None]).sum(-2)
-        return torch.where(used.any(-2), heads, torch.where(roots > 0.5, _ROOT, _UNUSED))
+        return _places(used.any(-1).mT if _has_labels(self.scores.arcs) else used.mT, roots)
 
-    def from_heads(self, heads: Int[Tensor, "*samples B E"]) -> Any:
-        """The inverse of `to_heads`, for `log_prob`. Padding may hold anything.
+    def to_labels(self, structure: Any) -> Int[Tensor, "*samples B E"]:
+        """The label of the arc into each edge: -1 for a root, and -2 for an edge off the path."""
+        if not _has_labels(self.scores.arcs):
+            raise ValueError("these arcs have no labels; give arcs of shape [B, E, E, L]")
+        arcs, roots, _ = self._named(structure, "structure")
+        return _places((arcs > 0.5).any(-3), roots)
 
-        Heads that form no projective tree over a path get a `log_prob` of -inf.
+    def _by_edge(self, name: str, given: Any) -> Tensor:
+        arcs = self.scores.arcs
+        given = send(torch.as_tensor(given), arcs.device)
+        if given.numel() and given.is_floating_point():
+            raise TypeError(f"{name} must hold integers, got {given.dtype}")
+        if given.shape[-2:] != arcs.shape[:2]:
+            raise ValueError(
+                f"{name} must end in the shape {list(arcs.shape[:2])}, got {list(given.shape)}"
+            )
+        return given.long()
+
+    def _outside(self, name: str, given: Tensor, low: int, high: int) -> Tensor:
+        """Where the numbers are not in `low:high`. It raises instead if that needs no wait."""
+        stray = (given < low) | (given >= high)
+        if self.backend != "triton" and has_values(stray) and peek(_any, stray):
+            raise ValueError(f"{name} must lie in {low}..{high - 1}")
+        return stray
+
+    def from_heads(
+        self,
+        heads: Int[Tensor, "*samples B E"],
+        labels: Int[Tensor, "*samples B E"] | None = None,
+    ) -> Any:
+        """The inverse of `to_heads` and `to_labels`, for `log_prob`.
+
+        Padding may hold anything, and so may the label of an edge without a head. Heads that form
+        no projective tree over a path get a `log_prob` of -inf.
         """
         arcs = self.scores.arcs
-        heads, size = send(torch.as_tensor(heads), arcs.device), arcs.shape[1]
-        if heads.numel() and heads.is_floating_point():
-            raise TypeError(f"heads must hold integers, got {heads.dtype}")
-        if heads.shape[-2:] != arcs.shape[:2]:
-            raise ValueError(
-                f"heads must end in the shape {list(arcs.shape[:2])}, got {list(heads.shape)}"
-            )
-        heads = heads.long().masked_fill(send(self._index[0], arcs.device) < 0, _UNUSED)
-        stray = (heads < _UNUSED) | (heads >= size)
-        if self.backend != "triton" and has_values(stray) and peek(_any, stray):
-            raise ValueError(f"heads must lie in {_UNUSED}..{size - 1}")
-        numbers = torch.arange(size, device=arcs.device)
-        used = heads[..., None, :] == numbers[:, None], heads == _ROOT, heads != _UNUSED
-        arcs, roots, edges = (x.to(arcs.dtype) for x in used)
+        if _has_labels(arcs) != (labels is not None):
+            raise ValueError("give labels if the arcs have the shape [B, E, E, L], and only then")
+        padding = send(self._index[0], arcs.device) < 0
+        heads = self._by_edge("heads", heads).masked_fill(padding, _UNUSED)
+        stray = self._outside("heads", heads, _UNUSED, arcs.shape[1])
+        used = heads[..., None, :] == torch.arange(arcs.shape[1], device=arcs.device)[:, None]
+        if labels is not None:
+            labels = self._by_edge("labels", labels)
+            if labels.shape != heads.shape:
+                raise ValueError(f"labels must be shaped like heads, got {list(labels.shape)}")
+            labels = labels.masked_fill(heads < 0, 0)
+            stray = stray | self._outside("labels", labels, 0, arcs.shape[3])
+            kinds = torch.arange(arcs.shape[3], device=arcs.device)
+            used = used[..., None] & (labels[..., None, :, None] == kinds)
+        arcs, roots, edges = (x.to(arcs.dtype) for x in (used, heads == _ROOT, heads != _UNUSED))
         return self._make(arcs, roots, edges.masked_fill(stray, math.nan))
 
     def to_paths(self, structure: Any) -> list[Any]:

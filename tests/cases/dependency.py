@@ -87,7 +87,7 @@ class Dependencies(Case):
         return (*chain(words), (0, 2))
 
     def padding(self, item, shapes):
-        together = torch.zeros(shapes["arcs"], dtype=torch.bool)
+        together = torch.zeros(shapes["arcs"][:2], dtype=torch.bool)
         for path in paths(item):
             edges = torch.tensor(path, dtype=torch.int64)
             together[edges[:, None], edges] = True
@@ -102,4 +102,33 @@ class Dependencies(Case):
                 yield arcs + [("edges", e) for e in path]
 
 
-CASES = [Dependencies(False), Dependencies(True)]
+class Labelled(Dependencies):
+    small = (
+        ((1, 3), (0, 1), PAD, (1, 2), (2, 3), (0, 2)),
+        chain(3),
+        ((0, 1), (2, 3)),
+        (),
+        chain(1),
+    )
+    large = (tangle(14, 9, 0), chain(9))
+
+    def __init__(self):
+        self.multiroot, self.name = False, "LatticeDependency-labels"
+
+    def shapes(self, items):
+        shapes = super().shapes(items)
+        return shapes | {"arcs": (*shapes["arcs"], 2)}
+
+    def padding(self, item, shapes):
+        ignored = super().padding(item, shapes)
+        return ignored | {"arcs": ignored["arcs"][..., None].expand(shapes["arcs"])}
+
+    def derivations(self, item):
+        for parts in super().derivations(item):
+            arcs = [index for field, index in parts if field == "arcs"]
+            others = [part for part in parts if part[0] != "arcs"]
+            for labels in product(range(2), repeat=len(arcs)):
+                yield others + [("arcs", (*x, y)) for x, y in zip(arcs, labels, strict=True)]
+
+
+CASES = [Dependencies(False), Dependencies(True), Labelled()]

@@ -12,7 +12,7 @@ needs neither.
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import triton.language as tl
 
@@ -46,21 +46,58 @@ _FEW_EDGES = 128
 
 @dataclass(frozen=True, kw_only=True)
 class Constants(Arithmetic):
+    labels: int
     multiroot: bool
     sentences: bool
     rows: int
     terms: int
 
 
+class Halves(NamedTuple):
+    """A row of complete items C[h, v]."""
+
+    h: Any
+    v: Any
+    rightward: Any
+    live: Any
+
+
+class Rule(NamedTuple):
+    """One of the `degree` ways to build an item of head h: h's item to `split`, times C[c, v]."""
+
+    degree: Any
+    fits: Any
+    split: Any
+    c: Any
+    v: Any
+    part: Any
+
+
 @helper
-def _look_up(item, COLUMN: tl.constexpr, k, K: tl.constexpr):
-    """Edge k's start, end or origin, or node k's first edge. Any k is safe to ask for."""
-    if K.sentences:
-        found = k + (1 if COLUMN == _FIRST else 0 if COLUMN == _END else -1)
-    else:
-        k = tl.minimum(tl.maximum(k, 0), item.m if COLUMN == _FIRST else item.n)
-        found = tl.load(item.index + 4 * k + COLUMN)
-    return found
+def _look_up(item, COLUMN: tl.constexpr, k, last):
+    """Any k is safe to ask for."""
+    return tl.load(item.index + 4 * tl.minimum(tl.maximum(k, 0), last) + COLUMN)
+
+
+@helper
+def _start(item, h, K: tl.constexpr):
+    return h - 1 if K.sentences else _look_up(item, _START, h, item.n)
+
+
+@helper
+def _end(item, h, K: tl.constexpr):
+    return h if K.sentences else _look_up(item, _END, h, item.n)
+
+
+@helper
+def _origin(item, h, K: tl.constexpr):
+    return h - 1 if K.sentences else _look_up(item, _ORIGIN, h, item.n)
+
+
+@helper
+def _first(item, v, K: tl.constexpr):
+    """The first edge that starts at node v or later."""
+    return v + 1 if K.sentences else _look_up(item, _FIRST, v, item.m)
 
 
 @helper
@@ -70,32 +107,59 @@ def _cell(item, REGION: tl.constexpr, h, column):
 
 @helper
 def _arc(item, h, c, K: tl.constexpr):
-    """The place of an arc's score."""
-    size = item.starts[EDGES] - item.starts[ROOTS]
-    row = tl.where(h == WALL, item.starts[ROOTS], _look_up(item, _ORIGIN, h, K) * size)
-    return row + _look_up(item, _ORIGIN, c, K)
+    """The place of an arc's score, or of its first label's."""
+    size, child = item.starts[EDGES] - item.starts[ROOTS], _origin(item, c, K)
+    if K.labels > 1:
+        child = tl.where(h == WALL, child, child * K.labels)
+    return tl.where(h == WALL, item.starts[ROOTS], _origin(item, h, K) * size * K.labels) + child
+
+
+@helper
+def _label_count(h, K: tl.constexpr):
+    return tl.where(h == WALL, 1, K.labels)
 
 
 @helper
 def _own(item, h, K: tl.constexpr):
-    return item.starts[EDGES] + _look_up(item, _ORIGIN, h, K)
+    """The place of an edge's score."""
+    return item.starts[EDGES] + _origin(item, h, K)
 
 
 @helper
-def _halves(item, gap, first, K: tl.constexpr):
-    """Complete items from number `first` on, rightward ones first: (h, v, rightward, live)."""
-    rightward, leftward = _look_up(item, _FIRST, item.m - gap, K), _look_up(item, _FIRST, gap, K)
-    r = first + tl.arange(0, K.rows)[None, :]
-    right = r < rightward
-    h = tl.where(right, r, r - rightward + leftward)
-    v = tl.where(right, _look_up(item, _END, h, K) + gap, _look_up(item, _START, h, K) - gap)
-    return h, v, right, (h <= item.n) & (v <= item.m)
+def _across(first, K: tl.constexpr):
+    return first + tl.arange(0, K.rows)[None, :]
+
+
+@helper
+def _down(first, K: tl.constexpr):
+    return first + tl.arange(0, K.terms)[:, None]
+
+
+@helper
+def _no_terms(K: tl.constexpr):
+    return zero((tl.constexpr(K.terms), tl.constexpr(K.rows)), K)
+
+
+@helper
+def _product(item, first, second, live, K: tl.constexpr):
+    return times(read_if(item, first, live, K), read_if(item, second, live, K), K)
 
 
 @helper
 def _half_count(item, gap, K: tl.constexpr):
-    count = _look_up(item, _FIRST, item.m - gap, K) + item.n + 1 - _look_up(item, _FIRST, gap, K)
+    """The edges that start at least `gap` nodes before the last, and those as far from node 0."""
+    count = _first(item, item.m - gap, K) + item.n + 1 - _first(item, gap, K)
     return tl.where(gap <= item.m, count, 0)
+
+
+@helper
+def _halves(item, gap, first, K: tl.constexpr):
+    """The complete items of a level, from number `first` on. The rightward ones come first."""
+    number, rightward_count = _across(first, K), _first(item, item.m - gap, K)
+    rightward = number < rightward_count
+    h = tl.where(rightward, number, number - rightward_count + _first(item, gap, K))
+    v = tl.where(rightward, _end(item, h, K) + gap, _start(item, h, K) - gap)
+    return Halves(h, v, rightward, (h <= item.n) & (v <= item.m))
 
 
 @helper
@@ -106,35 +170,25 @@ def _may_end(item, h, v, K: tl.constexpr):
 @helper
 def _children(item, h, v, K: tl.constexpr):
     """For C[h, v]: the first edge between them, how many start there, and where they must end."""
-    low = tl.minimum(_look_up(item, _END, h, K), v)
-    high = tl.maximum(_look_up(item, _START, h, K), v)
-    first = _look_up(item, _FIRST, low, K)
-    return first, _look_up(item, _FIRST, high, K) - first, high
+    low, high = tl.minimum(_end(item, h, K), v), tl.maximum(_start(item, h, K), v)
+    first = _first(item, low, K)
+    return first, _first(item, high, K) - first, high
 
 
 @helper
-def _product(item, first, second, live, K: tl.constexpr):
-    return times(read_if(item, first, live, K), read_if(item, second, live, K), K)
-
-
-@helper
-def _complete(item, gap, start, K: tl.constexpr):
-    h, v, right, live = _halves(item, gap, start, K)
+def _complete(item, gap, first, K: tl.constexpr):
+    h, v, rightward, live = _halves(item, gap, first, K)
     if gap == 0:
-        scored = live & right & (h != WALL)
+        scored = live & rightward & (h != WALL)
         sums = choose(scored, chart.score(item, _own(item, h, K), scored, K), one((), K), K)
     else:
-        first, degree, high = _children(item, h, v, K)
-        degree, terms = (
-            tl.where(live, degree, 0),
-            zero((tl.constexpr(K.terms), tl.constexpr(K.rows)), K),
-        )
+        first_child, children, high = _children(item, h, v, K)
+        degree, terms = tl.where(live, children, 0), _no_terms(K)
         for done in range(0, gap if K.sentences else tl.max(degree), K.terms):
-            t = done + tl.arange(0, K.terms)[:, None]
-            c = first + t
-            fits = (
-                t < degree if K.sentences else (t < degree) & (_look_up(item, _END, c, K) <= high)
-            )
+            t = _down(done, K)
+            c, fits = first_child + t, t < degree
+            if not K.sentences:
+                fits &= _end(item, c, K) <= high
             arc, rest = _cell(item, INCOMPLETE, h, c), _cell(item, COMPLETE, c, v)
             terms = plus(terms, _product(item, arc, rest, fits, K), K)
         sums = kept(_may_end(item, h, v, K), total(terms, 0, K), K)
@@ -142,29 +196,39 @@ def _complete(item, gap, start, K: tl.constexpr):
 
 
 @helper
-def _complete_out(item, gap, start, K: tl.constexpr):
-    """C[h, v] is in C[k, v] for each k behind h, and in the pair (h, k) for each k beyond v."""
-    h, v, right, live = _halves(item, gap, start, K)
-    back = tl.where(right, _look_up(item, _START, h, K), _look_up(item, _END, h, K))
-    split, far = _look_up(item, _FIRST, back, K), _look_up(item, _FIRST, v, K)
-    behind = tl.where(right, tl.where(h == WALL, 0, split), item.n + 1 - split)
-    degree = tl.where(live, behind + tl.where(right, item.n + 1 - far, far), 0)
-    terms = zero((tl.constexpr(K.terms), tl.constexpr(K.rows)), K)
+def _edges_beside(item, v, before, K: tl.constexpr):
+    """The edges that start `before` node v, or else the others: the first, and how many."""
+    split = _first(item, v, K)
+    return tl.where(before, 0, split), tl.where(before, split, item.n + 1 - split)
+
+
+@helper
+def _complete_out(item, gap, first, K: tl.constexpr):
+    """C[h, v] is in C[k, v] for each head k behind h, and in the pair of h and each k beyond v.
+
+    One loop takes the heads and then the partners, since their sum varies little along a row.
+    """
+    h, v, rightward, live = _halves(item, gap, first, K)
+    back = tl.where(rightward, _start(item, h, K), _end(item, h, K))
+    first_head, heads = _edges_beside(item, back, rightward, K)
+    first_partner, partners = _edges_beside(item, v, ~rightward, K)
+    if not K.sentences:  # the wall's start, -1, is looked up as node 0
+        heads = tl.where(h == WALL, 0, heads)
+    degree, terms = tl.where(live, heads + partners, 0), _no_terms(K)
     for done in range(0, item.n + 1 - gap if K.sentences else tl.max(degree), K.terms):
-        t = done + tl.arange(0, K.terms)[:, None]
-        head = t < behind
-        k = t + tl.where(head, tl.where(right, 0, split), tl.where(right, far, 0) - behind)
-        fits = t < degree
+        t = _down(done, K)
+        is_head, fits = t < heads, t < degree
+        k = t + tl.where(is_head, first_head, first_partner - heads)
         if not K.sentences:  # an edge on the left must also end in time
-            fits &= (head != right) | (_look_up(item, _END, k, K) <= tl.where(head, back, v))
-        above = tl.where(head, _cell(item, COMPLETE_OUT, k, v), _cell(item, PAIR_OUT, h, k))
-        beside = tl.where(head, _cell(item, INCOMPLETE, k, h), _cell(item, COMPLETE, k, v))
-        terms = plus(terms, _product(item, above, beside, fits, K), K)
+            fits &= (is_head != rightward) | (_end(item, k, K) <= tl.where(is_head, back, v))
+        parent = tl.where(is_head, _cell(item, COMPLETE_OUT, k, v), _cell(item, PAIR_OUT, h, k))
+        sibling = tl.where(is_head, _cell(item, INCOMPLETE, k, h), _cell(item, COMPLETE, k, v))
+        terms = plus(terms, _product(item, parent, sibling, fits, K), K)
     sums = choose((h == WALL) & (v == item.m), read(item, SEED, K), total(terms, 0, K), K)
     sums = kept(_may_end(item, h, v, K), sums, K)
     chart.write(item, _cell(item, COMPLETE_OUT, h, v), sums, live, K)
     if gap == 0:
-        scored = live & right & (h != WALL)
+        scored = live & rightward & (h != WALL)
         both = times(sums, read_if(item, _cell(item, COMPLETE, h, v), scored, K), K)
         chart.count(item, _own(item, h, K), both, scored, K)
 
@@ -172,58 +236,106 @@ def _complete_out(item, gap, start, K: tl.constexpr):
 @helper
 def _along(item, REGION: tl.constexpr, h, c, first, degree, K: tl.constexpr):
     """The sum over `degree` nodes v from `first` on of the region's cell (h, v) times C[c, v]."""
-    terms = zero((tl.constexpr(K.terms), tl.constexpr(K.rows)), K)
+    terms = _no_terms(K)
     for done in range(0, tl.max(degree), K.terms):
-        t = done + tl.arange(0, K.terms)[:, None]
+        t = _down(done, K)
         own, other = _cell(item, REGION, h, first + t), _cell(item, COMPLETE, c, first + t)
         terms = plus(terms, _product(item, own, other, t < degree, K), K)
     return total(terms, 0, K)
 
 
 @helper
-def _pair(item, gap, left, right, live, OUTSIDE: tl.constexpr, K: tl.constexpr):
-    low = _look_up(item, _END, left, K)
-    joined = live
+def _joined(item, gap, left, live, K: tl.constexpr):
+    """Whether a path leads `gap` nodes on from the end of the edge `left`."""
     if not K.sentences:
-        joined &= tl.load(item.extra + low * (item.M + 1) + low + gap, live, 0) != 0
-    down, up, has_head = _arc(item, left, right, K), _arc(item, right, left, K), left != WALL
-    arc, back = chart.score(item, down, joined, K), chart.score(item, up, joined & has_head, K)
-    here, there = _cell(item, INCOMPLETE, left, right), _cell(item, INCOMPLETE, right, left)
-    if OUTSIDE:
-        end = _look_up(item, _END, right, K)
-        onward = _along(item, COMPLETE_OUT, left, right, end, joined * (item.m + 1 - end), K)
-        before = joined * (_look_up(item, _START, left, K) + 1)
-        backward = _along(item, COMPLETE_OUT, right, left, 0, before, K)
-        chart.count(item, down, times(onward, read_if(item, here, joined, K), K), joined, K)
-        both = times(backward, read_if(item, there, joined, K), K)
-        chart.count(item, up, both, joined & has_head, K)
-        sums = plus(times(onward, arc, K), times(backward, back, K), K)
-        chart.write(item, _cell(item, PAIR_OUT, left, right), sums, live, K)
-        chart.write(item, _cell(item, PAIR_OUT, right, left), sums, live, K)
-    else:
-        sums = _along(item, COMPLETE, left, right, low, joined * (gap + 1), K)
-        chart.write(item, here, times(sums, arc, K), live, K)
-        chart.write(item, there, times(sums, back, K), live, K)
+        low = _end(item, left, K)
+        live &= tl.load(item.extra + low * (item.M + 1) + low + gap, live, 0) != 0
+    return live
 
 
 @helper
-def _level(item, level, OUTSIDE: tl.constexpr, K: tl.constexpr):
+def _between(item, gap, left, right, joined, K: tl.constexpr):
+    """The sum over nodes that the two arcs of a pair share."""
+    return _along(item, COMPLETE, left, right, _end(item, left, K), joined * (gap + 1), K)
+
+
+@helper
+def _weight(item, h, c, live, K: tl.constexpr):
+    """Of an arc: the sum over its labels."""
+    if K.labels == 1:
+        sums = chart.score(item, _arc(item, h, c, K), live, K)
+    else:
+        terms = _no_terms(K)
+        for done in range(0, K.labels, K.terms):
+            label = _down(done, K)
+            fits = live & (label < _label_count(h, K))
+            terms = plus(terms, chart.score(item, _arc(item, h, c, K) + label, fits, K), K)
+        sums = total(terms, 0, K)
+    return sums
+
+
+@helper
+def _count_labels(item, h, c, rest, live, K: tl.constexpr):
+    """`rest` is all of a derivation but the arc from h to c."""
+    for done in range(0, K.labels, K.terms):
+        label = _down(done, K)
+        at, fits = _arc(item, h, c, K) + label, live & (label < _label_count(h, K))
+        chart.count(item, at, times(rest, chart.score(item, at, fits, K), K), fits, K)
+
+
+@helper
+def _count_arc(item, h, c, outer, live, K: tl.constexpr):
+    """For an arc without labels. `outer` is the outside value of I[h, c]."""
+    inner = read_if(item, _cell(item, INCOMPLETE, h, c), live, K)
+    chart.count(item, _arc(item, h, c, K), times(outer, inner, K), live, K)
+
+
+@helper
+def _pair(item, gap, left, right, live, K: tl.constexpr):
+    joined = _joined(item, gap, left, live, K)
+    arc = _weight(item, left, right, joined, K)
+    back = _weight(item, right, left, joined & (left != WALL), K)
+    between = _between(item, gap, left, right, joined, K)
+    chart.write(item, _cell(item, INCOMPLETE, left, right), times(between, arc, K), live, K)
+    chart.write(item, _cell(item, INCOMPLETE, right, left), times(between, back, K), live, K)
+
+
+@helper
+def _pair_out(item, gap, left, right, live, K: tl.constexpr):
+    """I[h, c] is in C[h, v] for each node v beyond c."""
+    joined = _joined(item, gap, left, live, K)
+    has_back = joined & (left != WALL)
+    arc, back = _weight(item, left, right, joined, K), _weight(item, right, left, has_back, K)
+    start, end = _start(item, left, K), _end(item, right, K)
+    onward = _along(item, COMPLETE_OUT, left, right, end, joined * (item.m + 1 - end), K)
+    backward = _along(item, COMPLETE_OUT, right, left, 0, joined * (start + 1), K)
+    if K.labels == 1:
+        _count_arc(item, left, right, onward, joined, K)
+        _count_arc(item, right, left, backward, has_back, K)
+    else:
+        between = _between(item, gap, left, right, joined, K)
+        _count_labels(item, left, right, times(onward, between, K), joined, K)
+        _count_labels(item, right, left, times(backward, between, K), has_back, K)
+    sums = plus(times(onward, arc, K), times(backward, back, K), K)
+    chart.write(item, _cell(item, PAIR_OUT, left, right), sums, live, K)
+    chart.write(item, _cell(item, PAIR_OUT, right, left), sums, live, K)
+
+
+@helper
+def _level(item, level, PAIR: tl.constexpr, HALVES: tl.constexpr, K: tl.constexpr):
     gap, step = level >> 1, item.stride * K.rows
     if level & 1:
-        count = tl.where(gap < item.m, _look_up(item, _FIRST, item.m - gap - 1, K), 0)
-        for start in range(item.task * K.rows, count, step):
-            left = start + tl.arange(0, K.rows)[None, :]
-            v = _look_up(item, _END, left, K) + gap
-            first = _look_up(item, _FIRST, v, K)
-            leaving = tl.where(left < count, _look_up(item, _FIRST, v + 1, K) - first, 0)
+        count = tl.where(gap < item.m, _first(item, item.m - gap - 1, K), 0)
+        for first in range(item.task * K.rows, count, step):
+            left = _across(first, K)
+            v = _end(item, left, K) + gap
+            right = _first(item, v, K)
+            leaving = tl.where(left < count, _first(item, v + 1, K) - right, 0)
             for k in range(1 if K.sentences else tl.max(leaving)):
-                _pair(item, gap, left, first + k, k < leaving, OUTSIDE, K)
+                PAIR(item, gap, left, right + k, k < leaving, K)
     else:
-        for start in range(item.task * K.rows, _half_count(item, gap, K), step):
-            if OUTSIDE:
-                _complete_out(item, gap, start, K)
-            else:
-                _complete(item, gap, start, K)
+        for first in range(item.task * K.rows, _half_count(item, gap, K), step):
+            HALVES(item, gap, first, K)
 
 
 @helper
@@ -233,7 +345,7 @@ def prepare(item, level, K: tl.constexpr):
 
 @helper
 def inside(item, level, K: tl.constexpr):
-    _level(item, level, False, K)
+    _level(item, level, _pair, _complete, K)
 
 
 @helper
@@ -243,29 +355,55 @@ def top(item, level, K: tl.constexpr):
 
 @helper
 def outside(item, level, K: tl.constexpr):
-    _level(item, level, True, K)
+    _level(item, level, _pair_out, _complete_out, K)
+
+
+@helper
+def _by_child(item, h, v, e, K: tl.constexpr):
+    """Rule e of C[h, v]. If that is bare, only the part matters."""
+    first, children, high = _children(item, h, v, K)
+    c, is_scored = first + e, (v == _end(item, h, K)) & (h != WALL)
+    fits = (e < children) & (_end(item, c, K) <= high)
+    return Rule(children, fits, c, c, v, tl.where(is_scored, _own(item, h, K), -1))
+
+
+@helper
+def _by_node(item, h, c, e, K: tl.constexpr):
+    """Rule e of I[h, c]: a node between them, and a label."""
+    low, high = _end(item, tl.minimum(h, c), K), _start(item, tl.maximum(h, c), K)
+    degree, v, label = (high - low + 1) * K.labels, low + e // K.labels, e % K.labels
+    fits = (e < degree) & (label < _label_count(h, K))
+    return Rule(degree, fits, v, c, v, _arc(item, h, c, K) + label)
+
+
+@helper
+def _either(first, a, b):
+    return Rule(
+        degree=tl.where(first, a.degree, b.degree),
+        fits=tl.where(first, a.fits, b.fits),
+        split=tl.where(first, a.split, b.split),
+        c=tl.where(first, a.c, b.c),
+        v=tl.where(first, a.v, b.v),
+        part=tl.where(first, a.part, b.part),
+    )
 
 
 @helper
 def edge(item, code, e, K: tl.constexpr):
-    """An edge of C[h, v] is a child, and one of I[h, c] a node."""
+    """For `engine.walk`, whose lanes may be at items of either kind. The root is C[wall, m]."""
     kind, h, far = fields(code)
     complete, far = kind != 1 + INCOMPLETE, tl.where(kind == 0, item.m, far)
-    first, children, high = _children(item, h, far, K)
-    low = _look_up(item, _END, tl.minimum(h, far), K)
-    between = _look_up(item, _START, tl.maximum(h, far), K) - low + 1
-    owns = far == _look_up(item, _END, h, K)
-    bare = complete & (owns | (far == _look_up(item, _START, h, K)))
-    degree, split = tl.where(complete, children, between), e + tl.where(complete, first, low)
-    fits = (e < degree) & (~complete | (_look_up(item, _END, split, K) <= high))
-    c, v = tl.where(complete, split, far), tl.where(complete, far, split)
-    own = tl.where(complete, _cell(item, INCOMPLETE, h, split), _cell(item, COMPLETE, h, split))
-    worth = _product(item, own, _cell(item, COMPLETE, c, v), fits, K).e
-    part = tl.where(bare & owns & (h != WALL), _own(item, h, K), -1)
-    part = tl.where(complete, part, _arc(item, h, far, K))
-    near = tl.where(bare, NO_NODE, node(1 + tl.where(complete, INCOMPLETE, COMPLETE), h, split))
-    rest = tl.where(bare, NO_NODE, node(1 + COMPLETE, c, v))
-    return degree, worth, part, tl.full(part.shape, -1, tl.int32), near, rest
+    rule = _either(complete, _by_child(item, h, far, e, K), _by_node(item, h, far, e, K))
+    own = tl.where(complete, _cell(item, INCOMPLETE, h, 0), _cell(item, COMPLETE, h, 0))
+    worth = _product(item, own + rule.split, _cell(item, COMPLETE, rule.c, rule.v), rule.fits, K)
+    if K.labels > 1:  # without labels, an item's rules all have the same part
+        label = chart.score(item, rule.part, rule.fits & ~complete, K)
+        worth = choose(complete, worth, times(worth, label, K), K)
+    bare = complete & ((far == _start(item, h, K)) | (far == _end(item, h, K)))
+    near = node(1 + tl.where(complete, INCOMPLETE, COMPLETE), h, rule.split)
+    rest = node(1 + COMPLETE, rule.c, rule.v)
+    near, rest = tl.where(bare, NO_NODE, near), tl.where(bare, NO_NODE, rest)
+    return rule.degree, worth.e, rule.part, tl.full(rule.part.shape, -1, tl.int32), near, rest
 
 
 def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
@@ -282,6 +420,7 @@ def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
     def program(arithmetic: Arithmetic) -> Program:
         fixed: dict[str, Any] = asdict(arithmetic)
         fixed |= {"multiroot": bool(problem.options[0]), "sentences": sentences}
+        fixed["labels"] = dependency.label_count(problem)
         choices = [
             Choice(Constants(**fixed, rows=stretched(r, 2 * rows), terms=stretched(t, rows, 64)), w)
             for r, t, w in shapes

@@ -1,14 +1,27 @@
-"""Lattice dependency parsing in which every item, inside or outside, is a dot product of rows.
+"""Dependency parsing: `lattice.py` for any lattice, and `sentence.py` for a short single path."""
 
-Each matrix is kept beside its transpose, so both rows are contiguous. Items are filled a pair of
-blocks at a time (see `products.py`), and within a pair by width, so that consecutive items do not
-wait for each other.
-"""
-
-from tensorsg.kernels.cpu.dependency.inside import inside
-from tensorsg.kernels.cpu.dependency.layout import open_item, plan
-from tensorsg.kernels.cpu.dependency.outside import outside
+from tensorsg.jit import helper
+from tensorsg.kernels.cpu.dependency import lattice, sentence
+from tensorsg.kernels.cpu.dependency.layout import Item, cell, open_item, plan
 from tensorsg.kernels.cpu.dependency.rules import incoming, worth
-from tensorsg.kernels.cpu.recurrence import Recurrence
+from tensorsg.kernels.cpu.elements import Element, get, put
+from tensorsg.kernels.cpu.recurrence import ROOT, Recurrence
+from tensorsg.kernels.dependency import WALL
+
+
+@helper
+def inside(item: Item) -> float:
+    taken = sentence.inside(item) if item.is_sentence else lattice.inside(item)
+    put(item.chart, ROOT, get(item.chart, cell(item.inner.right, WALL, item.nodes - 1)))
+    return taken
+
+
+@helper
+def outside(item: Item, seed: Element) -> None:
+    if item.is_sentence:
+        sentence.outside(item, seed)
+    else:
+        lattice.outside(item, seed)
+
 
 RECURRENCE = Recurrence(plan, open_item, inside, outside, incoming, worth, bounded=True)

@@ -1,4 +1,13 @@
-"""Where the dependency recurrence keeps things, and which of its items exist."""
+"""Where the dependency recurrence keeps things, and which of its items exist.
+
+Each table has an item's left end for its row and its right end for its column. For edges a before
+c, the arcs a -> c and c -> a share their sum over the nodes between, which is the *pair*:
+
+    right[a, v] = C[a, v] = sum over c of pairs[a, c] arcs[a, c] right[c, v]
+    left[v, c]  = C[c, v] = sum over a of left[v, a] leftward[a, c]
+    pairs[a, c] = sum over v of right[a, v] left[v, c]
+    leftward[a, c] = I[c, a] = pairs[a, c] arcs[c, a]
+"""
 
 from typing import NamedTuple
 
@@ -7,99 +16,93 @@ import numpy as np
 from tensorsg.jit import helper, inline
 from tensorsg.kernels.arrangement import Arrangement, arrange, find_reach
 from tensorsg.kernels.cpu.algebras import Chart
-from tensorsg.kernels.cpu.elements import Element, get, put, zeros
 from tensorsg.kernels.cpu.lanes import LANES
 from tensorsg.kernels.cpu.machine import view
 from tensorsg.kernels.cpu.recurrence import Plan
-from tensorsg.kernels.dependency import ARCS, ROOTS, WALL
+from tensorsg.kernels.dependency import ARCS, ROOTS, WALL, label_count
 from tensorsg.kernels.problem import Problem
 
-LEFT, RIGHT = 0, LANES
-"""The halves of a row: the columns before the row's own edge or node, and those after it. The right
-half is stored a vector further on, so each half has zeros around it and `dot` needs no masks."""
-BLOCK = 32
-"""Events a block; a power of two."""
-_TILES = 6
-"""How many squares of `BLOCK` by `BLOCK` partial sums lie between `ROOT` and the tables."""
+NODES, NODE_VECTORS, EDGE_VECTORS = range(3)
+"""A node's lists: the nodes that it reaches, itself included; and the first column of each vector
+that holds one of those nodes, or an edge that leaves one."""
+_LISTS = 3
+_LONGEST_SENTENCE = 128
+"""The diagonals of a longer one would outgrow the cache, and drift out of range."""
 
 
 class Data(NamedTuple):
     lattices: Arrangement
     size: int
     """E, as the score tensors have it."""
+    labels: int
     multiroot: int
 
 
 class Matrix(NamedTuple):
+    """The cell of entry [0, 0], and the steps to the next row and to the next column."""
+
     start: int
-    stride: int
+    down: int
+    across: int
 
 
-class Table(NamedTuple):
-    """A value for each item, as `[head, end]` and again as `[end, head]`."""
-
-    by_head: Matrix
-    by_end: Matrix
+class Tables(NamedTuple):
+    right: Matrix
+    left: Matrix
+    pairs: Matrix
 
 
 class Item(NamedTuple):
     chart: Chart
     size: int
+    labels: int
     multiroot: int
+    is_sentence: bool
+    """If so, tables are stored by diagonal, and `sentence.py` has room for three more."""
     edges: int
     nodes: int
     starts: np.ndarray
     ends: np.ndarray
     origins: np.ndarray
     first: np.ndarray
-    events: np.ndarray
     reach: np.ndarray
-    weights: Matrix
-    """Of the arcs that exist, as `[head, child]`, without halves."""
-    incomplete: Table
-    complete: Table
-    outer: Table
-    """The outside values of the complete items."""
-    cells: int
-    arc_shifts: np.ndarray
-    """Added to the scores of the arcs into each edge, by its origin, to keep values near one."""
-    edge_shifts: np.ndarray
-    """Added to each edge's own score, likewise."""
+    lists: np.ndarray
+    """Where each list of each node starts in this same array, and then their entries."""
+    inner: Tables
+    leftward: Matrix
+    outer: Tables
+    shifts: np.ndarray
+    """Added to each edge's score, by its origin, to keep values near one. Every path gains the
+    same from them: poor ones cost only a rerun in wide arithmetic."""
     potentials: np.ndarray
-    """An estimate of each node's forward score; see `gauge.py`."""
+    """Two numbers a node, from which `lattice.py` works those out."""
 
 
 @inline
-def _stride(columns: int) -> int:
-    """An odd number of vectors, so that a column is spread over all of the cache's sets."""
+def stride(columns: int) -> int:
+    """An odd number of vectors, one to spare, so that a column is spread over the cache's sets."""
     return (columns // LANES + 2 | 1) * LANES
 
 
 @inline
-def tile(number: int) -> int:
-    return LANES + number * BLOCK * BLOCK
-
-
-@inline
-def _table(start: int, heads: int, ends: int) -> tuple[Table, int]:
-    """A table that begins at the cell `start`, and the first cell after it."""
-    middle = start + heads * _stride(ends)
-    table = Table(Matrix(start, _stride(ends)), Matrix(middle, _stride(heads)))
-    return table, middle + ends * _stride(heads)
+def _list_room(edges: int, nodes: int) -> int:
+    return 1 + nodes * (_LISTS + nodes // 2 + (nodes + edges) // LANES + 3)
 
 
 def plan(problem: Problem) -> Plan:
     problem = problem._replace(index=problem.index[:2])  # without a plan for Triton
-    lattices, size = arrange(problem), problem.index[0].shape[1]
+    lattices, size, labels = arrange(problem), problem.index[0].shape[1], label_count(problem)
     edges, nodes = int(lattices.edges.max(initial=1)), int(lattices.nodes.max(initial=1))
-    by_edge, by_node = (_stride.py_func(x) for x in (edges, nodes))  # type: ignore[attr-defined]
-    tiles = tile.py_func(_TILES)  # type: ignore[attr-defined]
+    words = min(nodes, _LONGEST_SENTENCE + 1)
+    by_edge, by_node, by_word = map(stride.py_func, (edges, nodes, words))  # type: ignore[attr-defined]
+    tables = 3 * edges * by_edge + 2 * (edges * by_node + nodes * by_edge) + 3 * words * by_word
+    lists = _list_room.py_func(edges, nodes)  # type: ignore[attr-defined]
     return Plan(
-        data=Data(lattices, size, problem.options[0]),
-        cost=(lattices.edges + 2.0) ** 2 * (lattices.nodes + 2.0),
-        cells=tiles + 3 * edges * by_edge + 2 * (edges * by_node + nodes * by_edge),
-        scratch=8 * (2 * size + nodes) + nodes * nodes,
-        degree=max(edges, nodes),
+        data=Data(lattices, size, labels, problem.options[0]),
+        cost=(lattices.edges + 2.0) ** 2 * (lattices.nodes + 2.0) * labels,
+        cells=LANES + tables,
+        scratch=8 * (size + 2 * nodes) + 4 * lists + nodes * nodes,
+        degree=max(edges * labels, nodes),
         depth=2 * nodes + 2,
     )
 
@@ -111,102 +114,117 @@ def _borrow(numbers: np.ndarray) -> tuple[np.ndarray]:
     return (view(numbers.view(np.uint8), 0, len(numbers), np.int64),)
 
 
+@inline
+def matrix(start: int, rows: int, columns: int, by_diagonal: bool) -> tuple[Matrix, int]:
+    """A table that begins at the cell `start`, and the first cell after it."""
+    step = stride(columns)
+    found = Matrix(start, 1 - step, step) if by_diagonal else Matrix(start, step, 1)
+    return found, start + rows * step
+
+
+@inline
+def _tables(start: int, edges: int, nodes: int, by_diagonal: bool) -> tuple[Tables, int]:
+    right, start = matrix(start, edges, nodes, by_diagonal)
+    left, start = matrix(start, nodes, edges, by_diagonal)
+    pairs, start = matrix(start, edges, edges, by_diagonal)
+    return Tables(right, left, pairs), start
+
+
+@inline
+def listed(item: Item, node: int, kind: int) -> tuple[int, int]:
+    """Where one of a node's lists starts and stops in `item.lists`."""
+    return item.lists[_LISTS * node + kind], item.lists[_LISTS * node + kind + 1]
+
+
+@inline
+def _add_vectors(lists: np.ndarray, start: int, size: int, low: int, high: int) -> int:
+    """Make the list `start:size` cover the columns `low:high` too, and return its new end."""
+    low = max(low & -LANES, lists[size - 1] + LANES if size > start else 0)
+    for column in range(low, high, LANES):
+        lists[size] = column
+        size += 1
+    return size
+
+
+@inline
+def _make_lists(item: Item) -> None:
+    lists, first, size = item.lists, item.first, _LISTS * item.nodes + 1
+    for u in range(item.nodes):
+        lists[_LISTS * u + NODES] = size
+        for v in range(u, item.nodes):
+            lists[size] = v
+            size += item.reach[u * item.nodes + v]
+        lists[_LISTS * u + NODE_VECTORS] = start = size
+        low, high = (0, 0) if item.is_sentence else listed(item, u, NODES)
+        for k in range(low, high):
+            size = _add_vectors(lists, start, size, lists[k], lists[k] + 1)
+        lists[_LISTS * u + EDGE_VECTORS] = start = size
+        for k in range(low, high - 1):  # no edge leaves the last node
+            size = _add_vectors(lists, start, size, first[lists[k]], first[lists[k] + 1])
+    lists[_LISTS * item.nodes] = size
+
+
 @helper
 def open_item(chart: Chart, data: Data, scratch: np.ndarray, b: int) -> Item:
     lattices, size = data.lattices, data.size
     edges, nodes = lattices.edges[b], lattices.nodes[b]
-    reach = view(scratch, 8 * (2 * size + nodes), nodes * nodes, np.uint8)
-    find_reach(lattices, b, reach, nodes)
-    weights = Matrix(tile(_TILES), _stride(edges))
-    incomplete, cells = _table(row(weights, edges, 0), edges, edges)
-    complete, cells = _table(cells, edges, nodes)
-    outer, cells = _table(cells, edges, nodes)
-    return Item(
+    is_sentence = edges == nodes and nodes <= _LONGEST_SENTENCE + 1 and data.labels == 1
+    for c in range(1, edges):  # a path through every node, whose words are in order
+        is_sentence &= lattices.origins[b, c] == c - 1
+    inner, start = _tables(LANES, edges, nodes, is_sentence)
+    leftward, start = matrix(start, edges, edges, is_sentence)
+    lists, room = 8 * (size + 2 * nodes), _list_room(edges, nodes)
+    item = Item(
         chart=chart,
         size=size,
+        labels=data.labels,
         multiroot=data.multiroot,
+        is_sentence=is_sentence,
         edges=edges,
         nodes=nodes,
         starts=_borrow(lattices.starts[b])[0],
         ends=_borrow(lattices.ends[b])[0],
         origins=_borrow(lattices.origins[b])[0],
         first=_borrow(lattices.first[b])[0],
-        events=_borrow(lattices.events[b])[0],
-        reach=reach,
-        weights=weights,
-        incomplete=incomplete,
-        complete=complete,
-        outer=outer,
-        cells=cells,
-        arc_shifts=view(scratch, 0, size, np.float64),
-        edge_shifts=view(scratch, 8 * size, size, np.float64),
-        potentials=view(scratch, 16 * size, nodes, np.float64),
+        reach=view(scratch, lists + 4 * room, nodes * nodes, np.uint8),
+        lists=view(scratch, lists, room, np.int32),
+        inner=inner,
+        leftward=leftward,
+        outer=_tables(start, edges, nodes, is_sentence)[0],
+        shifts=view(scratch, 0, size, np.float64),
+        potentials=view(scratch, 8 * size, 2 * nodes, np.float64),
     )
+    find_reach(lattices, b, item.reach, nodes)
+    _make_lists(item)
+    return item
 
 
 @inline
-def opposite(side: int) -> int:
-    return RIGHT - side
+def cell(table: Matrix, row: int, column: int) -> int:
+    return table.start + row * table.down + column * table.across
 
 
 @inline
-def row(matrix: Matrix, index: int, side: int) -> int:
-    """The cell of column 0 in one half of a row."""
-    return matrix.start + index * matrix.stride + side
+def leaving(item: Item, node: int) -> tuple[int, int]:
+    """The range of the edges that start at a node."""
+    return item.first[node], item.first[node + 1]
 
 
 @inline
-def cell(table: Table, head: int, end: int, side: int) -> int:
-    """The cell of the item that reaches from `head` to an `end` on this side of it."""
-    return row(table.by_head, head, side) + end
+def may_grow(item: Item, h: int, v: int) -> bool:
+    """Whether C[h, v] may take another child. With a single root, the wall has only one."""
+    return h != WALL or item.multiroot or v == 0
 
 
 @inline
-def store(chart: Chart, table: Table, head: int, end: int, side: int, value: Element) -> None:
-    put(chart, cell(table, head, end, side), value)
-    put(chart, row(table.by_end, end, opposite(side)) + head, value)
+def arc_parts(item: Item, h: int, c: int) -> tuple[int, int, int]:
+    """The score tensor of an arc, the offset of its first label, and how many it has."""
+    if h == WALL:
+        return ROOTS, item.origins[c], 1
+    return ARCS, (item.origins[h] * item.size + item.origins[c]) * item.labels, item.labels
 
 
 @inline
-def clear(chart: Chart, start: int, stop: int) -> None:
-    for k in range(start, stop, LANES):
-        put(chart, k, zeros(chart))
-
-
-@inline
-def precedes(item: Item, a: int, c: int) -> bool:
-    """Whether a path has edge `a` before edge `c`, which is not the wall."""
-    return item.reach[item.ends[a] * item.nodes + item.starts[c]] != 0
-
-
-@inline
-def may_head(item: Item, h: int, c: int) -> bool:
-    """Whether I[h, c] exists, for a `c` that is not the wall."""
-    return precedes(item, min(h, c), max(h, c))
-
-
-@inline
-def gap(item: Item, h: int, v: int, side: int) -> tuple[int, int]:
-    """The nodes between which C[h, v] has its descendants."""
-    return (item.ends[h], v) if side == RIGHT else (v, item.starts[h])
-
-
-@inline
-def may_extend(item: Item, h: int, v: int, side: int) -> bool:
-    """Whether C[h, v] exists."""
-    if h == WALL and not item.multiroot and 0 < v < item.nodes - 1:
-        return False
-    low, high = gap(item, h, v, side)
-    return item.reach[low * item.nodes + high] != 0
-
-
-@inline
-def arc_part(item: Item, h: int, c: int) -> tuple[int, int]:
-    """The score tensor and the offset of an arc."""
-    child = item.origins[c]
-    return (ROOTS, child) if h == WALL else (ARCS, item.origins[h] * item.size + child)
-
-
-@inline
-def arc_weight(item: Item, h: int, c: int) -> Element:
-    return get(item.chart, row(item.weights, h, 0) + c)
+def lowest_bits(count: int) -> int:
+    """The lanes of a vector that hold one of `count` remaining entries."""
+    return (1 << min(count, LANES)) - 1

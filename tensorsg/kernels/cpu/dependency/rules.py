@@ -1,19 +1,20 @@
-"""The deduction rules of the dependency recurrence, one hyperedge at a time."""
+"""The deduction rules of the dependency recurrence, one hyperedge at a time.
+
+An edge's tails come in the order of their words.
+"""
 
 import numpy as np
 
 from tensorsg.jit import helper, inline
 from tensorsg.kernels.cpu.dependency.layout import (
-    LEFT,
-    RIGHT,
+    NODES,
     Item,
-    Table,
-    arc_part,
+    Matrix,
+    arc_parts,
     cell,
-    gap,
-    may_extend,
-    may_head,
-    opposite,
+    leaving,
+    listed,
+    may_grow,
 )
 from tensorsg.kernels.cpu.elements import get, score_of
 from tensorsg.kernels.cpu.parts import score
@@ -22,47 +23,64 @@ from tensorsg.kernels.dependency import EDGES, WALL
 
 
 @inline
-def _decode(table: Table, node: int) -> tuple[int, int]:
-    """The head, and the column with the offset of its half."""
-    return divmod(node - table.by_head.start, table.by_head.stride)
+def _position(item: Item, table: Matrix, node: int) -> tuple[int, int]:
+    """The inverse of `cell`."""
+    if item.is_sentence:
+        width, row = divmod(node - table.start, table.across)
+        return row, row + width
+    return divmod(node - table.start, table.down)
 
 
 @inline
-def _into_incomplete(item: Item, node: int, edges: np.ndarray) -> int:
-    h, column = _decode(item.incomplete, node)
-    side, count = RIGHT if column > h else LEFT, 0
-    c, back = column - side, opposite(side)
-    k, offset = arc_part(item, h, c)
-    for v in range(item.ends[min(h, c)], item.starts[max(h, c)] + 1):
-        if may_extend(item, h, v, side) and may_extend(item, c, v, back):
-            own, facing = cell(item.complete, h, v, side), cell(item.complete, c, v, back)
-            count = push(edges, count, part(k, offset), own, facing)
+def _reaches(item: Item, u: int, v: int) -> bool:
+    return item.reach[u * item.nodes + v] != 0
+
+
+@inline
+def _into_pair(item: Item, a: int, c: int, edges: np.ndarray) -> int:
+    count = 0
+    for k in range(*listed(item, item.ends[a], NODES)):
+        v = item.lists[k]
+        if _reaches(item, v, item.starts[c]) and may_grow(item, a, v):
+            own, facing = cell(item.inner.right, a, v), cell(item.inner.left, v, c)
+            count = push(edges, count, own, facing, ONE)
     return count
 
 
 @inline
-def _into_complete(item: Item, node: int, edges: np.ndarray) -> int:
-    h, column = _decode(item.complete, node)
-    side, count = RIGHT if column > item.starts[h] else LEFT, 0
-    v = column - side
-    low, high = gap(item, h, v, side)
+def _into_half(item: Item, h: int, v: int, is_right: bool, edges: np.ndarray) -> int:
+    """C[h, v] is bare, or has an outermost child c."""
+    (right, left, pairs), count = item.inner, 0
+    low, high = (item.ends[h], v) if is_right else (v, item.starts[h])
     if low == high:
-        own = ONE if side == LEFT or h == WALL else part(EDGES, item.origins[h])
+        own = part(EDGES, item.origins[h]) if is_right and h != WALL else ONE
         return push(edges, count, own, ONE, ONE)
-    for c in range(item.first[low], item.first[high]):
-        if may_head(item, h, c) and may_extend(item, c, v, side):
-            arc, rest = cell(item.incomplete, h, c, side), cell(item.complete, c, v, side)
-            count = push(edges, count, arc, rest, ONE)
+    for k in range(*listed(item, low, NODES)):
+        if not _reaches(item, item.lists[k], high):
+            continue
+        for c in range(*leaving(item, item.lists[k])):
+            if _reaches(item, item.ends[c], high):
+                first = cell(pairs, h, c) if is_right else cell(left, v, c)
+                second = cell(right, c, v) if is_right else cell(pairs, c, h)
+                tensor, offset, labels = arc_parts(item, h, c)
+                for label in range(labels):
+                    count = push(edges, count, part(tensor, offset + label), first, second)
     return count
 
 
 @helper
 def incoming(item: Item, node: int, edges: np.ndarray) -> int:
+    right, left, pairs = item.inner
     if node == ROOT:
-        return push(edges, 0, cell(item.complete, WALL, item.nodes - 1, RIGHT), ONE, ONE)
-    if node < item.complete.by_head.start:
-        return _into_incomplete(item, node, edges)
-    return _into_complete(item, node, edges)
+        return push(edges, 0, cell(right, WALL, item.nodes - 1), ONE, ONE)
+    if node >= pairs.start:
+        a, c = _position(item, pairs, node)
+        return _into_pair(item, a, c, edges)
+    if node >= left.start:
+        v, h = _position(item, left, node)
+    else:
+        h, v = _position(item, right, node)
+    return _into_half(item, h, v, node < left.start, edges)
 
 
 @helper
@@ -70,5 +88,4 @@ def worth(item: Item, factor: int) -> float:
     if factor >= 0:
         return score_of(get(item.chart, factor))
     k, offset = locate(factor)
-    shifts = item.edge_shifts if k == EDGES else item.arc_shifts
-    return score(item.chart, k, offset) + shifts[offset % item.size]
+    return score(item.chart, k, offset) + (item.shifts[offset] if k == EDGES else 0.0)
