@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from tensorsg.data.projection import project_spans
     from tensorsg.models.aligner import Aligner
     from tensorsg.structures.bispan_tree import BispanTree
+    from tensorsg.structures.bispans import Bispans
     from tensorsg.structures.forest import Forest
     from tensorsg.structures.fstg import FSTG
     from tensorsg.structures.hypergraph import Hypergraph
@@ -29,6 +30,7 @@ __all__ = [
     "LTG",
     "Aligner",
     "BispanTree",
+    "Bispans",
     "Forest",
     "Hypergraph",
     "ITGAlignment",
@@ -44,6 +46,7 @@ __all__ = [
 _HOMES = {
     "Aligner": "models.aligner",
     "BispanTree": "structures.bispan_tree",
+    "Bispans": "structures.bispans",
     "FSTG": "structures.fstg",
     "Forest": "structures.forest",
     "Hypergraph": "structures.hypergraph",

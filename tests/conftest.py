@@ -12,6 +12,7 @@ torch.set_num_threads(1)
 
 SHARED_KERNELS = {
     "bispan": {"bispan"},
+    "listed": {"listed"},
     "linear": {"linear"},
     "dependency": {"dependency", "lattice"},
     "hypergraph": {"forest"},

@@ -29,8 +29,8 @@ class Paths(Dependencies):
 
 CASES = [*all_cases(), Paths()]
 _RICHEST = (
-    "BispanTree-masked ITGAlignment-everything ITG-2 LatticeDependency Forest-repeats LTG-phrases "
-    "FSTG LatticePaths"
+    "BispanTree-masked BispanTree-listed ITGAlignment-everything ITG-2 LatticeDependency "
+    "Forest-repeats LTG-phrases FSTG LatticePaths"
 )
 every_case = pytest.mark.parametrize("case", CASES, ids=repr)
 each_structure = pytest.mark.parametrize(

@@ -37,6 +37,8 @@ def structures(z, n=20):
     graph = sg.Hypergraph.batch([([0, 1], [[], [0]], 1)])
     lattice = as_lattice([tangle(20, 9, 0)])
     edges = lattice.starts.shape[1]
+    bispans = sg.Bispans.from_mask(torch.ones(1, n // 2, n // 2, 3, 3, dtype=torch.bool))
+    size = bispans.cells.shape[1]
     keywords = {"blocks": z(n, n, 3, 3), "spans": spans, "orientation": z(2), "mask": mask}
 
     def grammar(kind, k, *rules, **more):
@@ -50,6 +52,10 @@ def structures(z, n=20):
         "alignment": lambda **o: sg.ITGAlignment(z(n, n), **keywords, **o),
         "itg": grammar(sg.ITG, 16, 2, 16, 16, 16),
         "itg-spans": grammar(sg.ITG, 16, 2, 16, 16, 16, spans=z(*[n // 2] * 4)),
+        "listed-tree": lambda **o: sg.BispanTree.from_list(bispans, z(size), **o),
+        "listed-itg": lambda **o: sg.ITG.from_list(
+            bispans, z(n + 1, n + 1, 2, 2, 16), z(2, 16, 16, 16), z(16), z(size), **o
+        ),
         "itg-1": grammar(sg.ITG, 1, 2, 1, 1, 1),
         "itg-4": grammar(sg.ITG, 4, 2, 4, 4, 4),
         "ltg": grammar(sg.LTG, 1, 4, 1, 1, 1),

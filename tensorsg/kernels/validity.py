@@ -144,6 +144,21 @@ def _bispan_tree(verdict: Verdict, counts: Sequence[Tensor], index: Sequence[Ten
     verdict.if_whole(_splits_well(places, places < flat.shape[1], n, m))
 
 
+def _listed_tree(verdict: Verdict, counts: Sequence[Tensor], index: Sequence[Tensor]) -> None:
+    """The linear laws alone. No side with a tree has more words than there are bispans."""
+    (spans,), (n, m, schedule) = counts, index
+    i, j, p, q, origin = schedule.long().unbind(2)
+    spans, size = pad(spans, (1, 0)).gather(1, origin + 1), spans.shape[1]
+    leaves, words = spans * ((j - i <= 1) & (q - p <= 1)), j - i + q - p
+    for low, high, lengths in ((i, j, n), (p, q, m)):
+        starts = spans.new_zeros(len(spans), size + 1)
+        starts.scatter_add_(1, low.clamp(0, size), leaves * (high - low))
+        verdict.cover(starts[..., None], lengths)
+    verdict.equal((spans * (words == 0)).sum(1), n + m == 0)
+    verdict.equal((spans * (words == (n + m)[:, None])).sum(1), torch.ones_like(n))
+    verdict.equal(spans.sum(1) + 1, 2 * leaves.sum(1))
+
+
 def _splits_well(places: Tensor, on: Tensor, n: int, m: int) -> Tensor:
     """For each listed bispan: whether it is a leaf and contains none, or is split by its children.
 
@@ -203,6 +218,7 @@ CHECKS: dict[str, Callable[[Verdict, Sequence[Tensor], Sequence[Tensor]], None]]
     "one root": _one_root,
     "alignment": _alignment,
     "bispan tree": _bispan_tree,
+    "listed tree": _listed_tree,
     "itg": _itg,
     "linear": _linear,
 }

@@ -1,6 +1,6 @@
 """Semiring operations for your own models."""
 
-from tensorsg.ops import derivatives, lattice, validity  # noqa: F401  # registers their operators
+from tensorsg.ops import derivatives, lattice, listed, validity  # noqa: F401  # to register them
 from tensorsg.ops.contractions import einsum, matmul
 from tensorsg.ops.reductions import segment_sum, sum
 

@@ -1,15 +1,19 @@
 """Synchronous binary trees with a score for every node."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorsg.kernels import bispan
-from tensorsg.ops import validity
+from tensorsg.kernels import bispan, listed
+from tensorsg.kernels.problem import Problem
+from tensorsg.ops import inference, validity
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.arguments import absent, require_tensor, shaped
+from tensorsg.structures.bispans import Bispans, Listed
 from tensorsg.structures.parts import BISPAN_TREE, Parts
 from tensorsg.structures.synchronous import Step, Synchronous, as_mask, single
 from tensorsg.structures.trees import Tree
@@ -56,6 +60,21 @@ class BispanTree(Synchronous):
             [bispan.TREE],
         )
 
+    @staticmethod
+    def from_list(
+        bispans: Bispans,
+        scores: Float[Tensor, "B S"],
+        *,
+        backend: Backend = "auto",
+        validate_args: bool | None = None,
+    ) -> "BispanTree":
+        """The trees whose nodes are all listed. Time and memory follow the list.
+
+        `scores`, and the field `spans` of every result, have an entry for each row of the list.
+        One list serves a batch of any size.
+        """
+        return ListedBispanTree(bispans, scores, backend, validate_args)
+
     def _lower(self, parts: Parts) -> list[Tensor]:
         return [parts.spans if k == bispan.SPANS else absent(parts.spans) for k in range(6)]
 
@@ -92,3 +111,35 @@ class BispanTree(Synchronous):
         spans = single(self._named(structure, "structure")[0], 5)
         pairs = spans.diagonal(1, 1, 2).diagonal(1, 1, 2) > 0.5
         return [[(i, p) for i, p in item.nonzero().tolist()] for item in pairs]
+
+
+class ListedBispanTree(Listed, BispanTree):
+    """What `BispanTree.from_list` gives."""
+
+    def __init__(
+        self, bispans: Bispans, scores: Tensor, backend: str, validate_args: bool | None
+    ) -> None:
+        given, size = {"spans": require_tensor("scores", scores, "B, S")}, (listed.LONGEST,) * 2
+        self._open(bispans, given, bispan.TREE, size, backend, validate_args)
+
+    def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
+        """Whole counts are a tree if the best tree of their bispans, at a point each, has all."""
+        index, used = self._repeated_support(samples), counts.spans > 0.5
+        valid, whole = validity.verdict(self.backend, "listed tree", list(counts), index)
+        points = self._lower(self._make(_points(used & (valid & whole)[:, None])))
+        best = inference.total(self.backend, Problem("listed", points, index, self._options), True)
+        return valid & (~whole | (best > counts.spans.sum(1) - 0.5))
+
+    def to_trees(self, structure: Any) -> list[Tree | None]:
+        used = single(self._named(structure, "structure")[0], 2) > 0.5
+        return BispanTree.from_list(self.bispans, _points(used)).argmax_trees()
+
+    def to_links(self, structure: Any) -> list[list[tuple[int, int]]]:
+        used, cells = single(self._named(structure, "structure")[0], 2), self.bispans.cells.cpu()
+        pairs = (used > 0.5) & (cells[..., 1::2] - cells[..., ::2] == 1).all(2)
+        found = (x[on, ::2].tolist() for x, on in zip(cells, pairs, strict=True))
+        return [sorted((i, p) for i, p in links) for links in found]
+
+
+def _points(used: Tensor) -> Tensor:
+    return torch.where(used, 1.0, -math.inf)

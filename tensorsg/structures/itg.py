@@ -1,6 +1,7 @@
 """Inversion transduction grammars with nonterminals and phrasal terminals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -8,10 +9,21 @@ from torch import Tensor
 from tensorsg.kernels import bispan
 from tensorsg.ops.backends import Backend
 from tensorsg.structures.arguments import absent, shaped
+from tensorsg.structures.bispans import Bispans, Listed
 from tensorsg.structures.grammar import Grammar, terminal_leaf, terminal_sizes
 from tensorsg.structures.parts import ITG_GRAMMAR, Parts
 from tensorsg.structures.synchronous import Step, as_mask
 from tensorsg.structures.trees import Tree
+
+
+def _scores(terminals: Tensor, rules: Tensor, root: Tensor, spans: Tensor | None) -> dict[str, Any]:
+    batch, _, _, k = terminal_sizes(terminals)
+    return {
+        "terminals": terminals,
+        "rules": shaped("rules", rules, "B, 2, N, N, N", (batch, 2, k, k, k), shared=True),
+        "root": shaped("root", root, "B, N", (batch, k), shared=True),
+        "spans": spans,
+    }
 
 
 class ITG(Grammar):
@@ -47,17 +59,29 @@ class ITG(Grammar):
         backend: Backend = "auto",
         validate_args: bool | None = None,
     ) -> None:
-        batch, n, m, k = terminal_sizes(terminals)
+        batch, n, m, _ = terminal_sizes(terminals)
         if spans is not None:
             shaped("spans", spans, "B, n+1, n+1, m+1, m+1", (batch, n + 1, n + 1, m + 1, m + 1))
-        scores = {
-            "terminals": terminals,
-            "rules": shaped("rules", rules, "B, 2, N, N, N", (batch, 2, k, k, k), shared=True),
-            "root": shaped("root", root, "B, N", (batch, k), shared=True),
-            "spans": spans,
-        }
+        scores = _scores(terminals, rules, root, spans)
         index, lengths = [as_mask(mask, n, m, terminals)], (src_lengths, tgt_lengths)
         super().__init__(scores, (n, m), lengths, backend, validate_args, index, [bispan.GRAMMAR])
+
+    @staticmethod
+    def from_list(
+        bispans: Bispans,
+        terminals: Float[Tensor, "B n+1 m+1 La+1 Lc+1 N"],
+        rules: Float[Tensor, "*B 2 N N N"],
+        root: Float[Tensor, "*B N"],
+        spans: Float[Tensor, "B S"] | None = None,
+        *,
+        backend: Backend = "auto",
+        validate_args: bool | None = None,
+    ) -> "ITG":
+        """The derivations whose nodes are all listed. `spans` has a score for each row of the list.
+
+        The work is O(N^2) for each split and O(N^3) for each bispan, which takes O(N) memory.
+        """
+        return ListedITG(bispans, _scores(terminals, rules, root, spans), backend, validate_args)
 
     def _live(self) -> dict[str, Tensor]:
         spans = {"spans": self._live_spans()} if "spans" in self.scores._fields else {}
@@ -77,3 +101,13 @@ class ITG(Grammar):
             return Tree.join([build(rest), build(rest)], bool(index[0]), label=index[1])
 
         return build(step for step in steps[1:] if step[0] != bispan.SPANS)
+
+
+class ListedITG(Listed, ITG):
+    """What `ITG.from_list` gives."""
+
+    def __init__(
+        self, bispans: Bispans, scores: Mapping[str, Any], backend: str, validate_args: bool | None
+    ) -> None:
+        size = terminal_sizes(scores["terminals"])[1:3]
+        self._open(bispans, scores, bispan.GRAMMAR, size, backend, validate_args)

@@ -18,6 +18,8 @@ from tensorsg.structures.trees import Tree
 
 Step = tuple[int, tuple[int, ...]]
 """A part that a derivation uses: which of the recurrence's score tensors, and the index in it."""
+Walk = list[tuple[int, int]]
+"""A derivation's steps, with flat offsets for indices."""
 
 
 class Synchronous(Structure):
@@ -69,28 +71,31 @@ class Synchronous(Structure):
     def _trees(self, seeds: Tensor | None) -> list[Tree | None]:
         from tensorsg.kernels.cpu import driver
 
-        problem, longest = self._problem(), 6 * sum(self._options[-2:]) + 4
+        problem = self._problem()
         count = len(problem.scores)
 
         def walk(*tensors: Tensor) -> list[Any]:
             *rest, drawn = (x.cpu() for x in tensors)
             given = problem._replace(scores=rest[:count], index=rest[count:])
             chosen = None if seeds is None else drawn
+            words = max((given.index[0] + given.index[1]).tolist(), default=0)
+            longest = 6 * min(max(words, 0), sum(self._options[-2:])) + 4
             return softly("cpu", given, lambda x: [*driver.walks(x, chosen, longest)], False)
 
         last = self.src_lengths if seeds is None else seeds
         value, walks = peek(walk, *problem.scores, *problem.index, last, refusal=LISTS)
+        steps = self._steps(walks, [x.shape[1:] for x in problem.scores])
         items = zip(
-            value.tolist(), walks, self.src_lengths.tolist(), self.tgt_lengths.tolist(), strict=True
+            value.tolist(), steps, self.src_lengths.tolist(), self.tgt_lengths.tolist(), strict=True
         )
-        shapes = [x.shape[1:] for x in problem.scores]
         return [
-            self._tree(
-                [(k, tuple(map(int, np.unravel_index(at, shapes[k])))) for k, at in walk], n, m
-            )
-            if total > -math.inf
-            else None
-            for total, walk, n, m in items
+            self._tree(walk, n, m) if total > -math.inf else None for total, walk, n, m in items
+        ]
+
+    def _steps(self, walks: list[Walk], shapes: list[torch.Size]) -> list[list[Step]]:
+        return [
+            [(k, tuple(map(int, np.unravel_index(at, shapes[k])))) for k, at in walk]
+            for walk in walks
         ]
 
     def argmax_trees(self) -> list[Tree | None]:

@@ -69,11 +69,14 @@ def finish(item, level, K: tl.constexpr):
         leaves.finish(item, level, K)
 
 
+STAGES = prepare, inside, top, outside, finish
+
+
 def _triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
-def _tilings(shape: bispan.Shape, arithmetic: Arithmetic, tile: int) -> list[tuple[int, ...]]:
+def tilings(shape: bispan.Shape, arithmetic: Arithmetic, tile: int) -> list[tuple[int, ...]]:
     """(lanes, splits, direct, warps) for each choice."""
     exact_warps = 4 if arithmetic.mode == MAX else 8
     if shape.flavour != bispan.GRAMMAR:
@@ -94,58 +97,62 @@ def _tilings(shape: bispan.Shape, arithmetic: Arithmetic, tile: int) -> list[tup
     ]
 
 
+def tile_of(problem: Problem, shape: bispan.Shape) -> int:
+    """The matrix units want 16. In float64 a cube of that side does not fit in the registers."""
+    if shape.symbols <= 4:
+        return triton.next_power_of_2(shape.symbols)
+    return 8 if problem.scores[0].dtype == torch.float64 else 16
+
+
+def choices_of(
+    shape: bispan.Shape, arithmetic: Arithmetic, tile: int, found: list[Any], listed: bool = False
+) -> list[Choice]:
+    fixed: dict[str, Any] = asdict(arithmetic) | {"tile": tile, "listed": listed}
+    fixed |= {"flavour": shape.flavour, "symbols": shape.symbols}
+    fixed |= {"src_phrase": shape.src_phrase, "tgt_phrase": shape.tgt_phrase}
+    fixed |= {name: bool(getattr(shape, name)) for name in ("has_rules", "has_spans", "has_mask")}
+    return [
+        Choice(Constants(**fixed, lanes=lanes, splits=splits, direct=bool(direct)), warps)
+        for lanes, splits, direct, warps in found
+    ]
+
+
 def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
     shape = bispan.shape_of(problem, check=False)
-    n, m, symbols, aligning = shape.n, shape.m, shape.symbols, shape.flavour == bispan.ALIGNMENT
+    n, m, aligning = shape.n, shape.m, shape.flavour == bispan.ALIGNMENT
     sizes, by_symbols = torch.stack(list(problem.index[:2]), 1), shape.flavour == bispan.GRAMMAR
-    # The matrix units want 16. In float64 a cube of that side does not fit in the registers.
-    tile = 8 if problem.scores[0].dtype == torch.float64 else 16
-    tile = tile if symbols > 4 else triton.next_power_of_2(symbols)
-    tiles, sides = -(-symbols // tile), m // int(SIDE) + 1
-    bispans = ((n + 1) * (m + 1)) ** 2
-    if by_symbols:
-        slots = (1 + 2 * tiles**3) * tile**2 + 2 * tiles * _triangle(n + 1) * _triangle(m + 1)
-        tables = [int(chart.HEADER) + slots * tile, slots, 0, (n + 1) * 2 * symbols**3]
-        tables += [tiles * bispans] if shape.has_spans else []
-    else:
+    tile, sides, bispans = tile_of(problem, shape), m // int(SIDE) + 1, ((n + 1) * (m + 1)) ** 2
+
+    def tables(k: Constants) -> list[int]:
+        if by_symbols:
+            return grammar.tables(k, n, _triangle(n + 1) * _triangle(m + 1), bispans)
         count, area = _triangle(n + 1) * _triangle(sides), int(SIDE) ** 2
-        slots = 1 + count * (5 if aligning else 2)
-        tables = [int(chart.HEADER) + slots * area, slots, n + m + 1]
-        tables += [3 * count, 2 * count * area, 3 * (max(n, m) + 1) ** 2] if aligning else []
+        slots = 1 + count * k.channels
+        runs = [3 * count, 2 * count * area, 3 * (max(n, m) + 1) ** 2] if aligning else []
+        return [int(chart.HEADER) + slots * area, slots, n + m + 1, *runs]
 
     def program(arithmetic: Arithmetic) -> Program:
-        fixed: dict[str, Any] = asdict(arithmetic)
-        fixed |= {"flavour": shape.flavour, "symbols": symbols, "tile": tile}
-        fixed |= {"src_phrase": shape.src_phrase, "tgt_phrase": shape.tgt_phrase}
-        fixed |= {
-            name: bool(getattr(shape, name)) for name in ("has_rules", "has_spans", "has_mask")
-        }
-        choices = [
-            Choice(Constants(**fixed, lanes=lanes, splits=splits, direct=bool(direct)), warps)
-            for lanes, splits, direct, warps in _tilings(shape, arithmetic, tile)
-        ]
-        lanes = choices[0].constants.lanes
+        choices = choices_of(shape, arithmetic, tile, tilings(shape, arithmetic, tile))
+        k, lanes = choices[0].constants, choices[0].constants.lanes
 
         def tasks(stage: str, level: int) -> int:
-            if stage == "FINISH":
-                counts = max(2 * symbols**3, bispans * shape.has_spans)
-                cubes = [(n + 1) * 2 * tiles**3, -(-counts // 256)]
-                return (cubes if by_symbols else [(sides + n) * sides, n + m + 2])[level]
-            if stage in ("PREPARE", "TOP"):
-                return 2 * tiles**3 if by_symbols and stage == "PREPARE" else 1
+            if stage not in ("INSIDE", "OUTSIDE"):
+                if by_symbols:
+                    return grammar.tasks(stage, level, k, n, bispans)
+                return [(sides + n) * sides, n + m + 2][level] if stage == "FINISH" else 1
             if by_symbols:
                 widths = range(max(level + 1 - m, 0), min(level + 1, n) + 1)
-                return tiles * sum(-(-(n + 1 - a) * (m - level + a) // lanes) for a in widths)
+                return k.tiles * sum(-(-(n + 1 - a) * (m - level + a) // lanes) for a in widths)
             distances = range(max(level + aligning - n, 0), min(level + 1, sides))
             return sum(((n - level + d - aligning) // lanes + 1) * (sides - d) for d in distances)
 
         return Program(
-            stages=(prepare, inside, top, outside, finish if by_symbols or aligning else None),
+            stages=STAGES if by_symbols or aligning else (*STAGES[:4], None),
             edge=edge,
             choices=choices,
             sizes=sizes,
             bounds=(n, m),
-            tables=tables,
+            tables=tables(k),
             levels=n + m if by_symbols else n + sides - aligning,
             tasks=tasks,
             depth=n + m + 4,

@@ -72,10 +72,7 @@ def _grammar(item, kind, cell, splits, e, K: tl.constexpr):
     rule = item.starts[RULES] + ((rest % 2 * K.symbols + parent) * K.symbols + b) * K.symbols + c
     part = tl.where(leaf, layout.terminal(item, i, p, j - i, q - p, K) + parent, rule)
     fits = ~root & leaf & (j - i <= K.src_phrase) & (q - p <= K.tgt_phrase)
-    below = (
-        grammar.symbol(item, 0, *first, b, live, K).e
-        + grammar.symbol(item, 0, *second, c, live, K).e
-    )
+    below = grammar.symbol(item, *first, b, live, K).e + grammar.symbol(item, *second, c, live, K).e
     worth = score(item, part, live | fits, K).e + tl.where(leaf, 0.0, below)
     return (
         tl.where(root, K.symbols, 1 + splits * K.symbols * K.symbols),

@@ -44,6 +44,8 @@ class Constants(Arithmetic):
     are wide, and pass through shared memory."""
     tile: int
     """GRAMMAR: the symbols in a block."""
+    listed: bool = False
+    """Whether the cells are those of `lists.py`."""
 
     @property
     def tiles(self) -> int:
@@ -52,6 +54,19 @@ class Constants(Arithmetic):
     @property
     def channels(self) -> int:
         return 5 if self.flavour == bispan.ALIGNMENT else 2
+
+
+class Cells(NamedTuple):
+    """A cell in each lane. Lanes past the last cell repeat it, and are not `counted`."""
+
+    i: Any
+    j: Any
+    p: Any
+    q: Any
+    number: Any
+    span: Any
+    """The offset in the span scores."""
+    counted: Any
 
 
 class Block(NamedTuple):
