@@ -10,15 +10,14 @@ import numpy as np
 import pytest
 import torch
 
-import tensorsg as sg
 from tensorsg.data.corpus import Bitext, Text, Vocabulary
 from tensorsg.grammar.trie import Strings
 from tensorsg.models.bootstrap import transforms
 from tensorsg.models.bootstrap.biterminals import Batch, Biterminals
 from tensorsg.models.bootstrap.chunking import Chunker
 from tensorsg.models.bootstrap.em import EM
-from tensorsg.models.bootstrap.grammar import TransductionGrammar, terminal_scores
-from tensorsg.models.bootstrap.pruning import PrunedChart, Pruner, chart_shape
+from tensorsg.models.bootstrap.grammar import WEIGHTS, TransductionGrammar, terminal_scores
+from tensorsg.models.bootstrap.pruning import Pruner
 from tensorsg.models.bootstrap.transforms import PseudoCounts
 from tensorsg.models.training import make_trainer
 
@@ -295,26 +294,12 @@ def test_chunks_double_up_to_eight_words(formalism):
     assert longest == [(2, 2), (4, 4), (8, 8), (8, 8)]
 
 
-def test_a_pruned_chart_equals_a_masked_itg():
-    grammar = random_grammar("itg", 3)
-    found = grammar.table.find(Batch.of(bitext_of([*PAIRS, ((0, 1, 0, 1), (1, 0, 1))])))
-    mask = torch.rand(chart_shape(found)) < 0.8
-    _, i, j, p, q = np.indices(mask.shape)
-    n, m = (x.reshape(-1, 1, 1, 1, 1) for x in found.lengths)
-    mask |= torch.from_numpy((j - i + q - p == 1) | (j - i + q - p == n + m))
-    mask &= torch.from_numpy((i <= j) & (j <= n) & (p <= q) & (q <= m) & (j + q > i + p))
-    lexical, rules, root = (
-        torch.from_numpy(x).log()
-        for x in (grammar.lexicon * grammar.stop, grammar.rules, grammar.root)
-    )
-    lengths = {"src_lengths": torch.tensor(n.ravel()), "tgt_lengths": torch.tensor(m.ravel())}
-    masked = sg.ITG(terminal_scores(found, lexical), rules, root, mask=mask, **lengths)
-    log_z, counts = masked.log_partition_and_marginals()
-    chart = PrunedChart(found, np.flatnonzero(mask), np.full(len(mask), -7.0))
-    used = counts.terminals.flatten(0, -2)[found.cells]
-    expected = log_z, (used, counts.rules.sum(0), used.sum(0), counts.root.sum(0))
-    assert log_z.isfinite().all()
-    torch.testing.assert_close(chart.expect(grammar, found), expected)
+def test_em_with_no_bispan_pruned_is_exact_em():
+    grammar, bitext = random_grammar("itg", 3), bitext_of([*PAIRS, ((0, 1, 0, 1), (1, 0, 1))])
+    exact, pruned = (fitted(EM(grammar, bitext, 1, threshold=x), 2) for x in (0.0, 1e-200))
+    assert pruned.history == pytest.approx(exact.history)
+    for name in WEIGHTS:
+        np.testing.assert_allclose(getattr(pruned.grammar, name), getattr(exact.grammar, name))
 
 
 def test_pruning_leaves_every_pair_half_its_probability():
@@ -322,8 +307,11 @@ def test_pruning_leaves_every_pair_half_its_probability():
     grammar = fitted(EM(transforms.initial(bitext, "fstg"), bitext, 5), 6).grammar
     grammar = transforms.promote(transforms.without_empty_rules(transforms.to_ltg(grammar)), 0.5)
     found, logs = grammar.table.find(Batch.of(bitext)), torch.from_numpy(grammar.lexicon).log()
-    exact = grammar.structure(terminal_scores(found, logs), found).log_partition()
-    charts = (Pruner(grammar, threshold, logs).chart(found) for threshold in (1e-12, 0.02, 0.9))
-    losses = [(exact - chart.expect(grammar, found)[0]).max() for chart in charts]
+    lists = [Pruner(grammar, threshold, logs).bispans(found) for threshold in (1e-12, 0.02, 0.9)]
+    exact, *pruned = (
+        grammar.structure(terminal_scores(found, logs), found, x).log_partition()
+        for x in (None, *lists)
+    )
+    losses = [(exact - x).max() for x in pruned]
     assert losses[0] < 1e-8 < losses[1]
     assert max(losses) <= math.log(2)

@@ -8,20 +8,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from scipy.stats import gamma
 
+import tensorsg as sg
 from tensorsg.data.corpus import Bitext, Text
 from tensorsg.data.links import Links, read_links
 from tensorsg.data.saved import load_model, save_model
 from tensorsg.data.text import InputError
 from tensorsg.models.hardware import Hardware
 from tensorsg.models.sccm import joint, restaurants
-from tensorsg.models.sccm.batched import chart_of_phi
 from tensorsg.models.sccm.chain import Chain, SamplerConfig
-from tensorsg.models.sccm.chart import sample
 from tensorsg.models.sccm.model import SCCM, Features, ModelConfig, Sample
 from tensorsg.models.sccm.readout import links_of, trees_of
-from tensorsg.models.sccm.sampler import sweep
+from tensorsg.models.sccm.recipe import run_chain
+from tensorsg.models.sccm.sampler import sweep, tally_trees
 from tensorsg.models.sccm.seeds import Seeds
 from tensorsg.models.sccm.tags import split_tags
 from tensorsg.models.stages import Stages
@@ -159,7 +160,7 @@ def test_the_chain_has_the_true_posterior(pairs, links):
         exact[both[0]] += weight
     boxes, steps, seen, accepted = boxes_of(chain, 0), 40_000, Counter(), 0
     for seed in range(steps):
-        accepted += sweep(chain.state, chain.chart, chain.pairs, seed, seed == 0)
+        accepted += sweep(chain.state, chain.room, chain.pairs, seed, seed == 0)
         seen[chain.state.seating.B[: len(boxes)].tobytes()] += 1
     seen = {
         frozenset(map(tuple, boxes[np.frombuffer(B, bool)].tolist())): n for B, n in seen.items()
@@ -222,7 +223,7 @@ def test_counts_equal_a_recount_after_every_sweep(batch, contexts):
         checked.append(seating.B.tobytes())
 
     chain.finish_sweep = recount
-    chain.run(Hardware("cpu"))
+    run_chain(chain, Hardware("cpu"))
     assert len(checked) == 6 and len(set(checked)) > 1
 
 
@@ -236,19 +237,19 @@ def test_large_counts_of_pruned_spans_are_kept(monkeypatch):
 
 
 def test_the_chart_is_bispan_trees_over_the_spans_that_violate_no_anchor():
-    chain, rng, draws = chain_of(), np.random.default_rng(0), 4000
+    chain, draws = chain_of(), 4000
+    spans = chain.state.spans
+    log_phi = np.random.default_rng(0).normal(0, 2, len(spans.boxes))
+    shares = tally_trees(chain.room, spans, log_phi, draws) / draws
     for k in chain.pairs:
         boxes, anchors = boxes_of(chain, k), chain.seeds.anchors[k]
         unpruned = [x for x in bispans(PAIRS[k]) if is_unpruned(x, anchors)]
         assert sorted(map(tuple, boxes.tolist())) == unpruned
-        log_phi, tally = rng.normal(0, 2, len(boxes)), np.zeros(len(boxes), np.int32)
-        sample(chain.chart, boxes, log_phi, 0, tally, draws)
-        dense, cells = chart_of_phi([boxes], [log_phi])
-        log_Z = dense.log_partition().item()
-        root = len(boxes) - 1
-        log_I = chain.chart.exponent[root] + math.log(chain.chart.mantissa[root])
-        assert log_I == pytest.approx(log_Z, abs=1e-4)
-        assert tally / draws == pytest.approx(dense.marginals().spans[cells].numpy(), abs=0.03)
+        own, cells = slice(*spans.offsets[k : k + 2]), (0, *boxes.T.astype(int))
+        dense = torch.full((1, *np.repeat(boxes[-1, 1::2] + 1, 2)), -math.inf)
+        dense[cells] = torch.tensor(log_phi[own]).float()
+        expected = sg.BispanTree(dense).marginals().spans[cells]
+        assert shares[own] == pytest.approx(expected.numpy(), abs=0.03)
 
 
 def test_a_saved_model_gives_new_text_the_counts_of_training():
@@ -320,7 +321,7 @@ def test_a_resumed_chain_equals_an_unbroken_one(tmp_path, batch):
     def ran(sweeps, stages=None, seed=0, kept=0):
         chain = chain_of(sampler=SamplerConfig(sweeps, 1, batch, seed), stages=stages)
         assert len(chain.history) == kept
-        chain.run(Hardware("cpu"))
+        run_chain(chain, Hardware("cpu"))
         return chain.history, chain.tally.tolist()
 
     ran(2, Stages(tmp_path))

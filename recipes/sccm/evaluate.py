@@ -18,6 +18,7 @@ from tensorsg.models.aligner import Aligner
 from tensorsg.models.sccm.chain import Chain, SamplerConfig
 from tensorsg.models.sccm.model import Features, ModelConfig
 from tensorsg.models.sccm.readout import leaves_of
+from tensorsg.models.sccm.recipe import run_chain
 from tensorsg.models.sccm.seeds import Seeds
 from tensorsg.models.stages import Stages
 
@@ -63,7 +64,7 @@ def load(xlwa: Path, work: Path, language: str, start: str) -> tuple[Bitext, See
 
 def seconds_a_sweep(chain: Chain) -> float:
     to_do, began = chain.config.sweeps - len(chain.history), time.process_time()
-    chain.run()
+    run_chain(chain)
     return (time.process_time() - began) / to_do if to_do else float("nan")
 
 
@@ -116,7 +117,7 @@ def curve(xlwa: Path, work: Path, start: str, language: str) -> None:
     print(f"starting links: dev AER {scores(seeds.links, xlwa / language)[0]:.1f}")
     for sweeps in (5, 10, 20, 50, 100, 200, 400):
         chain.config = replace(chain.config, sweeps=sweeps)
-        chain.run()
+        run_chain(chain)
         gain = chain.history[-1]["log_joint"] - chain.history[0]["log_joint"]
         dev = scores(chain.links(), xlwa / language)[0]
         print(f"{sweeps} sweeps: log joint {gain:+,.0f} since the first, dev AER {dev:.2f}")
@@ -125,14 +126,14 @@ def curve(xlwa: Path, work: Path, start: str, language: str) -> None:
 @command
 @click.option("--longest", default=15, help="Words on a side.")
 def charts(xlwa: Path, work: Path, start: str, longest: int) -> None:
-    """A sweep over the short Spanish pairs: pruned, unpruned, and with BispanTree's dense chart."""
+    """A sweep over the short Spanish pairs: pruned and unpruned, exact and batched."""
     text, seeds = load(xlwa, work, "es", start)
     short = np.maximum(text.source.lengths, text.target.lengths) <= longest
     text, seeds = text.select(short), Seeds._make(x.select(short) for x in seeds)
     for prune, batch in (True, 1), (False, 1), (True, 64), (False, 64):
         features = Features.train(text, ModelConfig(prune=prune, max_spans=10_000_000))
         chain = Chain(text, seeds, features, SamplerConfig(1, burn_in=0, batch=batch))
-        chain.run()  # compiles
+        run_chain(chain)  # compiles
         chain.config = replace(chain.config, sweeps=3)
         size = f"{len(text)} pairs, {len(chain.tally):,} bispans"
         print(f"prune {prune}, batch {batch}: {size}, {seconds_a_sweep(chain):.2f} CPU s")

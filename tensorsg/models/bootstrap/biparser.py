@@ -20,7 +20,7 @@ from tensorsg.data.text import InputError, PathLike
 from tensorsg.grammar.parser import renumber
 from tensorsg.grammar.trie import Strings
 from tensorsg.models.bootstrap.biterminals import Batch, Biterminals, tally
-from tensorsg.models.bootstrap.grammar import Counts, TransductionGrammar, terminal_scores
+from tensorsg.models.bootstrap.grammar import WEIGHTS, TransductionGrammar, terminal_scores
 from tensorsg.models.hardware import counting
 from tensorsg.models.stages import Saved
 from tensorsg.structures.grammar import Grammar
@@ -195,7 +195,7 @@ class Biparser:
             "history": self.history,
         }
         return config, {
-            **{name: getattr(self.grammar, name) for name in Counts._fields},
+            **{name: getattr(self.grammar, name) for name in WEIGHTS},
             **self.grammar.table.to_arrays("table"),
             **self.backoff.table.to_arrays("backoff"),
             "backoff": self.backoff.probabilities,
@@ -210,7 +210,7 @@ class Biparser:
             formalism=config["formalism"],
             table=Biterminals.from_arrays(arrays, "table"),
             promoted=config["promoted"],
-            **{name: arrays[name] for name in Counts._fields},
+            **{name: arrays[name] for name in WEIGHTS},
         )
         return cls(
             grammar,

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
 from torch.utils.data import DataLoader
 
 from tensorsg.arrays import Array
@@ -16,9 +15,10 @@ from tensorsg.data.batching import Indices
 from tensorsg.data.corpus import Bitext
 from tensorsg.kernels.problem import value_dtype
 from tensorsg.models.bootstrap.biterminals import Batch, Occurrences
-from tensorsg.models.bootstrap.grammar import Counts, TransductionGrammar, terminal_scores
-from tensorsg.models.bootstrap.pruning import PrunedChart, Pruner
+from tensorsg.models.bootstrap.grammar import WEIGHTS, TransductionGrammar, terminal_scores
+from tensorsg.models.bootstrap.pruning import Pruner
 from tensorsg.models.training import batch_loader, sum_over_ranks
+from tensorsg.structures.bispans import Bispans
 
 
 class Biparsing(LightningModule, ABC):
@@ -75,41 +75,33 @@ class EM(Biparsing):
         super().__init__(grammar, bitext, grammar.batches(bitext, pruned=threshold > 0))
         self.iterations, self.min_count, self.threshold = iterations, min_count, threshold
         self.history: list[float] = []
-        self._charts: dict[int, PrunedChart] = {}
+        self._kept: dict[int, Bispans] = {}
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()
         like, grammar = self.log_lexicon, self.grammar
         self._log_likelihood = like.new_zeros(1)
-        self._sums = {name: like.new_zeros(getattr(grammar, name).shape) for name in Counts._fields}
+        self._sums = {name: like.new_zeros(getattr(grammar, name).shape) for name in WEIGHTS}
         if self.threshold and not self.history:
             self._pruner = Pruner(grammar, self.threshold, like)
 
-    def _exact(self, found: Occurrences, count: bool) -> tuple[Tensor, Counts | None]:
-        structure = self.grammar.structure(terminal_scores(found, self.log_lexicon), found)
-        if not count:
-            return structure.log_partition(), None
-        log_z, counts = structure.log_partition_and_marginals()
-        cells = torch.from_numpy(found.cells).to(self.device)
-        used = counts.terminals.flatten(0, -2).index_select(0, cells)
-        stop = used if self.grammar.formalism == "itg" else counts.stop
-        return log_z, Counts(used, counts.rules.sum(0), stop.sum(0), counts.root.sum(0))
-
     def visit(self, pairs: Indices, found: Occurrences) -> None:
         """The E step."""
-        count = len(self.history) < self.iterations
-        if self.threshold:
-            if not self.history:
-                self._charts[pairs[0]] = self._pruner.chart(found)
-            log_z, counts = self._charts[pairs[0]].expect(self.grammar, found, count)
-        else:
-            log_z, counts = self._exact(found, count)
-        self._log_likelihood += log_z.sum().to(self.log_lexicon)
-        if counts is not None:
-            rows = torch.from_numpy(found.rows).to(self.device)
-            self._sums["lexicon"].index_add_(0, rows, counts.lexicon.to(self.log_lexicon))
-            for name in Counts._fields[1:]:
-                self._sums[name] += getattr(counts, name).to(self.log_lexicon)
+        if self.threshold and not self.history:
+            self._kept[pairs[0]] = self._pruner.bispans(found)
+        terminals = terminal_scores(found, self.log_lexicon)
+        structure = self.grammar.structure(terminals, found, self._kept.get(pairs[0]))
+        if len(self.history) >= self.iterations:
+            self._log_likelihood += structure.log_partition().sum()
+            return
+        log_z, counts = structure.log_partition_and_marginals()
+        self._log_likelihood += log_z.sum()
+        cells, rows = (torch.from_numpy(x).to(self.device) for x in (found.cells, found.rows))
+        used = counts.terminals.flatten(0, -2).index_select(0, cells)
+        stop = used if self.grammar.formalism == "itg" else counts.stop
+        self._sums["lexicon"].index_add_(0, rows, used)
+        for name, x in (("rules", counts.rules), ("stop", stop), ("root", counts.root)):
+            self._sums[name] += x.sum(0)
 
     def on_train_epoch_end(self) -> None:
         """The M step."""

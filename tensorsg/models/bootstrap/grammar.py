@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,22 +12,16 @@ from tensorsg.arrays import Array
 from tensorsg.data.batching import Indices, bispan_cells, length_batches
 from tensorsg.data.corpus import Bitext
 from tensorsg.models.bootstrap.biterminals import Biterminals, Occurrences
+from tensorsg.structures.bispans import Bispans
 from tensorsg.structures.fstg import FSTG
 from tensorsg.structures.grammar import Grammar
 from tensorsg.structures.itg import ITG
 from tensorsg.structures.ltg import LTG
 
 FORMALISMS = ("fstg", "ltg", "itg")
+WEIGHTS = ("lexicon", "rules", "stop", "root")
+"""The fields of a grammar that EM estimates."""
 _ENTRIES_A_BATCH = 2**20
-
-
-class Counts(NamedTuple):
-    """A batch's expected counts. `lexicon` has a row for each occurrence of a biterminal."""
-
-    lexicon: Tensor
-    rules: Tensor
-    stop: Tensor
-    root: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,22 +72,26 @@ class TransductionGrammar:
 
     def batches(self, bitext: Bitext, pruned: bool = False) -> list[Indices]:
         """Pairs of like length, few enough for their dense scores to stay in the processor's cache.
-        Pruning needs those only once, for two symbols, and is faster with more pairs."""
+        Pruning also needs a score for every bispan, but only once."""
         sizes = math.prod(x + 1 for x in self.table.longest)
 
         def entries(n: int, m: int) -> float:
-            if pruned:
-                return ((n + 1) * (m + 1) * sizes * 2 + bispan_cells(n, m)) / 4
-            return (n + 1) * (m + 1) * sizes * self.symbols + self.rules.size
+            scores = (n + 1) * (m + 1) * sizes * self.symbols + self.rules.size
+            return scores + pruned * bispan_cells(n, m) / 4
 
         lengths = bitext.source.lengths, bitext.target.lengths
         return length_batches(*lengths, _ENTRIES_A_BATCH, entries)
 
-    def structure(self, terminals: Tensor, found: Occurrences) -> Grammar:
-        """The distribution over a batch's derivations. `terminals` holds logs of `lexicon`."""
+    def structure(
+        self, terminals: Tensor, found: Occurrences, bispans: Bispans | None = None
+    ) -> Grammar:
+        """The distribution over a batch's derivations. `terminals` holds logs of `lexicon`. An ITG
+        may be kept to some `bispans`."""
         rules, stop, root = (
             torch.from_numpy(x).to(terminals).log() for x in (self.rules, self.stop, self.root)
         )
+        if bispans is not None:
+            return ITG.from_list(bispans, terminals + stop, rules, root)
         lengths: dict[str, Any] = {
             "src_lengths": torch.from_numpy(found.lengths[0]).to(terminals.device),
             "tgt_lengths": torch.from_numpy(found.lengths[1]).to(terminals.device),

@@ -9,31 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
+from torch.nn.utils.rnn import pad_sequence
 
 from tensorsg.arrays import Array
 from tensorsg.data.errors import warn
 from tensorsg.models.hardware import Hardware
 from tensorsg.models.sccm.chain import SEEDS, Chain
 from tensorsg.models.sccm.sampler import log_phi_of, offer
+from tensorsg.models.sccm.spans import listed
 from tensorsg.models.training import batch_loader, gather_from_ranks, make_trainer
 from tensorsg.structures.bispan_tree import BispanTree
 
-_CELLS = 2**25
-"""In the padded charts of a batch of several pairs."""
-
-
-def chart_of_phi(
-    boxes: list[Array], log_phi: list[Array], device: torch.device | str = "cpu"
-) -> tuple[BispanTree, tuple[torch.Tensor, ...]]:
-    """Some pairs' dense charts, and the index of their spans in them."""
-    n, m = (torch.tensor([int(x[-1, end]) for x in boxes], device=device) for end in (1, 3))
-    owners = np.repeat(np.arange(len(boxes)), [len(x) for x in boxes])
-    cells = tuple(torch.tensor(np.vstack([owners, np.concatenate(boxes).T]), device=device))
-    rows, columns = int(n.max()) + 1, int(m.max()) + 1
-    scores = torch.zeros(len(boxes), rows, rows, columns, columns, device=device)
-    mask = torch.zeros_like(scores, dtype=torch.bool)
-    scores[cells], mask[cells] = torch.tensor(np.concatenate(log_phi)).to(scores), True
-    return BispanTree(scores, src_lengths=n, tgt_lengths=m, mask=mask), cells
+_SPANS = 2**23
+"""In the padded lists of a batch of several pairs."""
 
 
 class _Sweeps(LightningModule):
@@ -46,11 +34,11 @@ class _Sweeps(LightningModule):
         return None
 
     def train_dataloader(self) -> Any:
-        spans, pairs = self.chain.state.spans, self.chain.pairs
-        longest = spans.boxes[spans.offsets[pairs + 1] - 1].max(1).astype(np.int64)
+        pairs = self.chain.pairs
+        sizes = np.diff(self.chain.state.spans.offsets)[pairs]
         batches: list[list[int]] = [[]]
-        for k in np.argsort(longest, kind="stable"):
-            room = min(self.chain.config.batch, max(_CELLS // (longest[k] + 1) ** 4, 1))
+        for k in np.argsort(sizes, kind="stable"):
+            room = min(self.chain.config.batch, max(_SPANS // sizes[k], 1))
             if len(batches[-1]) >= room:
                 batches.append([])
             batches[-1].append(pairs[k])
@@ -72,11 +60,11 @@ class _Sweeps(LightningModule):
         spans = self.chain.state.spans
         boxes = [spans.boxes[spans.offsets[k] : spans.offsets[k + 1]] for k in pairs]
         log_phi = [log_phi_of(self.chain.state, k, seed) for k in pairs]
-        trees, cells = chart_of_phi(boxes, log_phi, self.device)
+        scores = pad_sequence([torch.from_numpy(x).float() for x in log_phi], batch_first=True)
+        trees = BispanTree.from_list(listed(boxes), scores.to(self.device))
         drawn: Any = trees.sample(generator=torch.Generator(self.device).manual_seed(seed))
-        B = (drawn.spans[cells] > 0.5).to(torch.int8).numpy(force=True)
-        parts = np.split(B, np.cumsum([len(x) for x in boxes])[:-1])
-        return list(zip(pairs, parts, log_phi, strict=True))
+        B = drawn.spans.to(torch.int8).numpy(force=True)
+        return [(k, row[: len(x)], x) for k, row, x in zip(pairs, B, log_phi, strict=True)]
 
     def on_train_epoch_end(self) -> None:
         self.chain.finish_sweep(self.accepted, self.rng)

@@ -9,13 +9,14 @@ from tensorsg.data.corpus import Bitext
 from tensorsg.data.links import Links
 from tensorsg.data.text import InputError
 from tensorsg.models.hardware import Hardware
-from tensorsg.models.sccm.chart import Chart, random_splits
+from tensorsg.models.sccm.first_trees import random_splits
 from tensorsg.models.sccm.joint import histograms, log_joint, resample_hyperparameters
 from tensorsg.models.sccm.model import Features
 from tensorsg.models.sccm.readout import links_of
 from tensorsg.models.sccm.restaurants import Hyperparameters, Pruned, state_of
 from tensorsg.models.sccm.sampler import sweep
 from tensorsg.models.sccm.seeds import Seeds
+from tensorsg.models.sccm.spans import room_of
 from tensorsg.models.stages import Stages, digest, say
 
 SEEDS = 2**32
@@ -73,7 +74,7 @@ class Chain:
         self.pairs = np.flatnonzero(np.diff(spans.offsets))
         if not len(self.pairs):
             raise InputError("no pair is small enough for a tree; raise max_spans, or prune")
-        self.chart, self.pruned = Chart.fitting(spans.offsets, spans.boxes), Pruned.of(collection)
+        self.room, self.pruned = room_of(spans), Pruned.of(collection)
         self.history: list[dict[str, float]] = []
         hyper = Hyperparameters.initial(features.sizes.base(features.config.contexts))
         settings = config.burn_in, config.batch, config.seed
@@ -88,7 +89,7 @@ class Chain:
             return
         rng, links = np.random.default_rng(config.seed), seeds.links
         seed = int(rng.integers(SEEDS))
-        B = random_splits(self.chart, spans.offsets, spans.boxes, links.pairs, links.offsets, seed)
+        B = random_splits(self.room, spans.offsets, spans.boxes, links.pairs, links.offsets, seed)
         self.state = state_of(spans, self.pruned, hyper, B)
         self.tally = np.zeros(len(B), np.int32)
         resample_hyperparameters(hyper, histograms(self.state, self.pruned), rng, _FIRST_STEPS)
@@ -102,16 +103,12 @@ class Chain:
         """For the next sweep. It depends on the seed and the sweep's number alone."""
         return np.random.default_rng([self.config.seed, len(self.history) + 1])
 
-    def run(self, hardware: Hardware | None = None) -> None:
-        if self.config.batch > 1:
-            from tensorsg.models.sccm.batched import run_batched  # Lightning is slow to import
-
-            run_batched(self, hardware)
-            return
+    def run(self) -> None:
+        """With the exact sampler. `batched.py` has the other."""
         while len(self.history) < self.config.sweeps:
             rng = self.generator()
             order, seed = rng.permutation(self.pairs), int(rng.integers(SEEDS))
-            self.finish_sweep(sweep(self.state, self.chart, order, seed, self.is_first_sweep), rng)
+            self.finish_sweep(sweep(self.state, self.room, order, seed, self.is_first_sweep), rng)
 
     def finish_sweep(self, accepted: int, rng: np.random.Generator) -> None:
         counts = histograms(self.state, self.pruned)

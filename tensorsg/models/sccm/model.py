@@ -29,13 +29,12 @@ from tensorsg.models.aligner.model import as_bitext
 from tensorsg.models.hardware import Hardware
 from tensorsg.models.progress import counting
 from tensorsg.models.sccm.census import Census
-from tensorsg.models.sccm.chart import Chart, sample
 from tensorsg.models.sccm.checks import check_arrays
 from tensorsg.models.sccm.readout import links_of
 from tensorsg.models.sccm.restaurants import Counts, Hyperparameters, Seating, State
-from tensorsg.models.sccm.sampler import log_phi_of_new
+from tensorsg.models.sccm.sampler import log_phi_of_new, tally_trees
 from tensorsg.models.sccm.seeds import Seeds
-from tensorsg.models.sccm.spans import LONGEST, Collection, Sizes, collect
+from tensorsg.models.sccm.spans import LONGEST, Collection, Sizes, collect, room_of
 from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, Side, Strings, find, joined
 from tensorsg.models.sccm.tags import Tagger, digests, split_tags
 from tensorsg.models.stages import Saved
@@ -208,10 +207,7 @@ class SCCM:
         spans, log_phi = state.spans, log_phi_of_new(state)
         if not np.isfinite(log_phi).all():
             raise InputError("the model is damaged: its counts give no probabilities")
-        chart, tally = Chart.fitting(spans.offsets, spans.boxes), np.zeros(len(log_phi), np.int32)
-        for pair in np.flatnonzero(np.diff(spans.offsets)).tolist():
-            own = slice(*spans.offsets[pair : pair + 2])
-            sample(chart, spans.boxes[own], log_phi[own], 0, tally[own], _SAMPLES)
+        tally = tally_trees(room_of(spans), spans, log_phi, _SAMPLES)
         return links_of(spans, tally / _SAMPLES, seeds, config.threshold)
 
     def save(self, directory: PathLike) -> None:

@@ -1,17 +1,21 @@
 """Links and trees, from the spans that were sampled."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
+import torch
 
 from tensorsg.arrays import Array
 from tensorsg.data.corpus import offsets_of
 from tensorsg.data.links import Links
 from tensorsg.data.symmetrization import symmetrize
-from tensorsg.models.sccm.chart import Chart, sample
 from tensorsg.models.sccm.seeds import Seeds, word_keys
-from tensorsg.models.sccm.spans import Spans
+from tensorsg.models.sccm.spans import Spans, listed
+from tensorsg.structures.bispan_tree import BispanTree
 from tensorsg.structures.trees import Tree
+
+_CHUNK = 1024
 
 
 def _covered(spans: Spans, chosen: Array) -> Links:
@@ -59,19 +63,12 @@ def links_of(spans: Spans, shares: Array, seeds: Seeds, threshold: float) -> Lin
 
 def trees_of(spans: Spans, B: Array) -> Iterator[Tree | None]:
     """Each pair's binary tree; None if it has no spans."""
-
-    def build(nodes: Iterator[list[int]]) -> Tree:
-        i, j, p, q = next(nodes)
-        if j - i <= 1 and q - p <= 1:
-            return Tree((i, j), (p, q))
-        first, second = build(nodes), build(nodes)
-        return Tree((i, j), (p, q), (first, second), first.tgt[1] != second.tgt[0])
-
-    chart = Chart.fitting(spans.offsets, spans.boxes)
-    for start, end in zip(spans.offsets[:-1], spans.offsets[1:], strict=True):
-        if start == end:
-            yield None
-            continue
-        boxes, only = spans.boxes[start:end], np.where(B[start:end], 0.0, -np.inf)
-        size = sample(chart, boxes, only, 0, np.zeros(end - start, np.int32), 1)
-        yield build(iter(boxes[chart.tree[:size]].tolist()))
+    for first in range(0, len(spans.offsets) - 1, _CHUNK):
+        ends = pairwise(spans.offsets[first : first + _CHUNK + 1])
+        nodes = [spans.boxes[start:end][B[start:end] > 0] for start, end in ends]
+        trees: Iterator[Tree | None] = iter(())
+        if given := [x for x in nodes if len(x)]:
+            bispans = listed(given)
+            every = torch.ones(bispans.cells.shape[:2])
+            trees = iter(BispanTree.from_list(bispans, every).to_trees(every))
+        yield from (next(trees) if len(x) else None for x in nodes)

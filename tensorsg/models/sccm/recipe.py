@@ -71,6 +71,14 @@ def _seeds_stage(stages: Stages, aligner: Aligner, bitext: Bitext, config: Confi
     return Seeds._make(Links(arrays[f"{k}.pairs"], arrays[f"{k}.offsets"]) for k in Seeds._fields)
 
 
+def run_chain(chain: Chain, hardware: Hardware | None = None) -> None:
+    if chain.config.batch == 1:
+        return chain.run()
+    from tensorsg.models.sccm.batched import run_batched  # Lightning is slow to import
+
+    run_batched(chain, hardware)
+
+
 def _write_outputs(chain: Chain, bitext: Bitext, links: Links, directory: PathLike) -> None:
     with open_output(Path(directory, "links.txt")) as file:
         write_links(links, file)
@@ -110,7 +118,7 @@ def train(
     aligner = _aligner_stage(stages, bitext, config.fast_alignment, hardware)
     seeds = seeds or _seeds_stage(stages, aligner, bitext, config)
     chain = Chain(bitext, seeds, features, config.sampler, stages)
-    chain.run(hardware)
+    run_chain(chain, hardware)
     if is_main_process():
         last = Sample.of(chain.state, chain.outcomes)
         model = SCCM(features, last, features.sides(bitext), chain.links(), aligner)

@@ -12,7 +12,7 @@ import numpy as np
 
 from tensorsg.arrays import Array
 from tensorsg.jit import helper, kernel
-from tensorsg.models.sccm.chart import Chart, draw, inside
+from tensorsg.kernels.cpu.listed.embedded import Room, draw, fill
 from tensorsg.models.sccm.restaurants import (
     State,
     choose_table,
@@ -21,6 +21,7 @@ from tensorsg.models.sccm.restaurants import (
     log_predictive,
     sit,
 )
+from tensorsg.models.sccm.spans import Spans
 
 
 @helper
@@ -90,10 +91,10 @@ def _plant(
 
 
 @kernel("the SCCM's sampler")
-def sweep(state: State, chart: Chart, pairs: Array, seed: int, force: bool) -> int:
+def sweep(state: State, room: Room, pairs: Array, seed: int, force: bool) -> int:
     """Resample each pair's tables and tree in turn. Returns how many trees were accepted."""
     np.random.seed(seed)
-    most = len(chart.log_phi)
+    most = len(room.scores)
     B, before = np.empty(most, np.int8), np.empty((most, 2), np.int32)
     accepted = 0
     for pair in pairs:
@@ -101,14 +102,31 @@ def sweep(state: State, chart: Chart, pairs: Array, seed: int, force: bool) -> i
         boxes = state.spans.boxes[start:end]
         _reseat(state, start, end)
         log_ratio = _fell(state, start, end, before) + (math.inf if force else 0.0)
-        _log_phi(state, start, end, chart.log_phi)
-        inside(chart, boxes)
+        _log_phi(state, start, end, room.scores)
         for k in range(end - start):
             B[k] = 0
-        for k in range(draw(chart, boxes)):
-            B[chart.tree[k]] = 1
-        accepted += _plant(state, start, B[: end - start], chart.log_phi, before, log_ratio)
+        for k in range(draw(room, fill(room, boxes))):
+            B[room.tree[k]] = 1
+        accepted += _plant(state, start, B[: end - start], room.scores, before, log_ratio)
     return accepted
+
+
+@kernel()
+def tally_trees(room: Room, spans: Spans, log_phi: Array, times: int) -> Array:
+    """How many of so many trees from its pair's chart of phi have each span. Every pair gets the
+    same random numbers, so its links do not depend on the others."""
+    tally = np.zeros(len(log_phi), np.int32)
+    for pair in range(len(spans.offsets) - 1):
+        start, end = spans.offsets[pair], spans.offsets[pair + 1]
+        if start < end:
+            np.random.seed(0)
+            for s in range(start, end):
+                room.scores[s - start] = log_phi[s]
+            item = fill(room, spans.boxes[start:end])
+            for _ in range(times):
+                for k in range(draw(room, item)):
+                    tally[start + room.tree[k]] += 1
+    return tally
 
 
 @kernel()

@@ -1,13 +1,18 @@
 """The bispans that pruning keeps, each with its constituent alpha and its context beta."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch.nn.utils.rnn import pad_sequence
 
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import offsets_of
 from tensorsg.data.links import Links
 from tensorsg.jit import helper, inline, kernel
+from tensorsg.kernels.cpu.listed.embedded import Room
 from tensorsg.models.sccm.strings import (
     CONSTITUENT,
     CONTEXT,
@@ -16,13 +21,13 @@ from tensorsg.models.sccm.strings import (
     RIGHT,
     WIDTHS,
     WORD_BOUND,
-    Array,
     Side,
     Strings,
     joined,
     number,
     shape_of,
 )
+from tensorsg.structures.bispans import Bispans
 
 LONGEST = 100
 """The most words on a side of a pair that gets a tree."""
@@ -57,6 +62,18 @@ class Spans(NamedTuple):
     Rpb: Array  # [alpha]: the boundary of its tags
     log_middle: Array  # [alpha]: the log probability of its middle words and tags
     shape: Array  # [alpha]: of its boundaries
+
+
+def room_of(spans: Spans) -> Room:
+    """For the chart of any one pair."""
+    return Room.fitting(int(np.diff(spans.offsets).max(initial=0)), int(spans.boxes.max(initial=0)))
+
+
+def listed(boxes: Sequence[Array]) -> Bispans:
+    """Some pairs' spans as the library takes them. Each pair's root comes last."""
+    cells = pad_sequence([torch.tensor(x) for x in boxes], batch_first=True, padding_value=-1)
+    _, n, _, m = torch.tensor(np.stack([x[-1] for x in boxes])).T
+    return Bispans(cells, src_lengths=n, tgt_lengths=m)
 
 
 class Collection(NamedTuple):
