@@ -71,10 +71,10 @@ def test_an_ltg_with_only_its_first_rule_is_an_fstg():
 
 @both
 @pytest.mark.parametrize("scale", [1, 300])
-@pytest.mark.parametrize(("symbols", "tags", "words"), [(1, 1, 34), (1, 2, 5), (9, 10, 3)])
+@pytest.mark.parametrize(("symbols", "tags", "words"), [(1, 1, 34), (1, 2, 5), (2, 1, 18), (9, 10, 3)])
 def test_sparse_phrases_agree_with_the_deduction_rules(structure, scale, symbols, tags, words):
     """The kernels skip what is forbidden, and what they skip differs from item to item."""
-    n = m = words if structure is sg.FSTG else min(words - 1, 8)
+    n = m = words if structure is sg.FSTG else min(words - 1, 9)
     terminals, rules, *ends = (
         scale * x for x in grammar(structure, n, m, (3, 2), symbols, tags, 3)
     )

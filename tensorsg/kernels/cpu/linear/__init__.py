@@ -1,12 +1,12 @@
-"""The linear recurrence on the CPU, in two ways that differ in what a vector's lanes hold.
+"""The linear recurrence on the CPU. A vector's lanes are neighbouring target positions.
 
-A grammar with one nonterminal and one preterminal is `bracketing`: the lanes are neighbouring
-cells. Any other is `labelled`: the lanes are one cell's symbols or preterminals.
+The preterminals are summed out first, so that P costs nothing a cell (`arcs`). Each move is then
+the product of two shifted rows: one of arcs, and one of the chart (`passes`).
 """
 
-from tensorsg.kernels.cpu.linear.dispatch import inside, outside, plan, worth
-from tensorsg.kernels.cpu.linear.item import open_item
-from tensorsg.kernels.cpu.linear.rules import incoming
+from tensorsg.kernels.cpu.linear.layout import open_item, plan
+from tensorsg.kernels.cpu.linear.passes import inside, outside
+from tensorsg.kernels.cpu.linear.rules import incoming, worth
 from tensorsg.kernels.cpu.recurrence import Recurrence
 
 RECURRENCE = Recurrence(plan, open_item, inside, outside, incoming, worth, bounded=True)

@@ -40,21 +40,11 @@ class _Strided(parts._Access):
         return call(builder, name, result, *args[:where], pointers, *args[where + 1 :])
 
 
-def _not_forbidden(code: Code, access: parts._Access) -> Any:
-    scores = access.read(parts.SCORES, -math.inf)
+@primitive(types.int64)
+def allowed(code: Code, chart: Any, k: Any, offset: Any, bits: Any) -> Any:
+    """Those of `bits` whose score is not -inf, among eight neighbours."""
+    scores = parts._Access(code, chart, k, offset, bits).read(parts.SCORES, -math.inf)
     return code.bits(code.builder.not_(scores.compare("==", -math.inf)))
-
-
-@primitive(types.int64)
-def any_allowed(code: Code, chart: Any, k: Any, offset: Any, bits: Any) -> Any:
-    """`allowed` for those of eight neighbouring scores that `bits` selects."""
-    return _not_forbidden(code, parts._Access(code, chart, k, offset, bits))
-
-
-@primitive(types.int64)
-def allowed(code: Code, chart: Any, k: Any, offset: Any, stride: Any, count: Any) -> Any:
-    """A bit for each score that is not -inf."""
-    return _not_forbidden(code, _Strided(code, chart, k, offset, stride, count))
 
 
 @primitive(ROW)
