@@ -20,10 +20,13 @@ from tensorsg.data.text import InputError
 from tensorsg.grammar.parser import weight_vector
 from tensorsg.grammar.phrase_table import PhraseConfig
 from tensorsg.models import qpdg
-from tensorsg.models.qpdg import kbest
-from tensorsg.models.qpdg.decoder import Decoder, FineConfig, ranked_parents
+from tensorsg.models.hardware import Hardware
+from tensorsg.models.qpdg import decoder, parsing
+from tensorsg.models.qpdg.decoder import Decoder, FineConfig
 from tensorsg.models.qpdg.dependencies import LEFT, RIGHT, extract_dependencies
 from tensorsg.models.qpdg.features import NAMES, ArcFeatures, configurations
+from tensorsg.models.stages import digest
+from tensorsg.ops import backends
 from tests.commands import ROOT
 from tests.test_dmv import projective_trees
 from tests.test_phrase import fixture_output, random_system, text
@@ -194,7 +197,7 @@ def test_decoding_matches_enumeration_of_paths_and_trees(seed):
 def test_a_search_that_runs_out_of_room_gives_the_start_of_its_list(monkeypatch):
     lattices, _, weights = prepared(0, edges=60)
     every = lattices.decode(weights, 1000)[0]
-    monkeypatch.setattr(kbest, "_ROOM", 400)
+    monkeypatch.setattr(parsing, "_ROOM", 400)
     found = lattices.decode(weights, 1000)[0]
     assert 0 < len(found) < len(every)
     assert [x.words for x in found] == [x.words for x in every[: len(found)]]
@@ -213,14 +216,24 @@ def test_parent_ranking_keeps_its_quotas():
     lattices, _, weights = prepared(1, edges=80)
     lattice, config = lattices.lattices[0], FineConfig(rank_parents=True, alpha=2, mu=4, beta=6)
     features = ArcFeatures.of(lattice, lattices.decoder.dependencies, HEADS)
-    arcs = features.scores(weight_vector(weights, lattices.names)[-23:])[0]
+    every = features.scores(lattice, weight_vector(weights, lattices.names))
+
+    def listed(scores):
+        counts = np.zeros((len(lattice), len(lattice)), int)
+        np.add.at(counts, (scores.heads, scores.children), scores.arcs > -np.inf)
+        assert counts.max() == 1
+        return counts > 0
+
+    arcs = np.zeros((len(lattice), len(lattice)))
+    arcs[every.heads, every.children] = every.arcs
     possible = np.zeros(arcs.shape, bool)
     paths = lattice.best_paths(np.zeros(len(lattice)), 10_000, distinct=False)
     for k in range(len(paths)):
         possible[np.ix_(paths[k], paths[k])] = True
     np.fill_diagonal(possible, False)
-    assert np.array_equal(ranked_parents(lattice, arcs, FineConfig()), possible)
-    kept = ranked_parents(lattice, arcs, config)
+    assert np.array_equal(listed(every), possible)
+    assert np.array_equal(listed(every.ranked(100, 300, 400)), possible)
+    kept = listed(every.ranked(config.alpha, config.mu, config.beta))
     assert kept.sum() == 4 * len(lattice) and kept.sum(0).max() <= 6
     assert (kept.sum(0) >= np.minimum(possible.sum(0), 2)).all()
     dropped = arcs.max(0, where=possible & ~kept, initial=-np.inf)
@@ -231,6 +244,31 @@ def test_parent_ranking_keeps_its_quotas():
         lattices.decoder = replace(lattices.decoder, config=search)
         for k in (1, 3):
             assert -np.inf < lattices.decode(weights, k)[0][0].score <= exact + 1e-9
+
+
+@pytest.mark.parametrize("mu", [0, 300])
+def test_triton_parses_a_batch_that_workers_built(mu, triton_device, monkeypatch):
+    """With no parents kept, each lattice is parsed again on the CPU."""
+    lattices, _, weights = prepared(2, edges=14, rank_parents=True, alpha=0, mu=mu)
+    lattices.lattices.append(prepared(2, edges=9)[0].lattices[0])
+    lattices.trees = None
+    expected, batches, joint = lattices.decode(weights), [], parsing._joint
+
+    def on_triton(lattices, scores, device):
+        batches.append(len(lattices))
+        with monkeypatch.context() as patch:
+            patch.setattr(backends, "choose", lambda *_: "triton" if len(lattices) > 1 else "cpu")
+            return joint(lattices, scores, device)
+
+    monkeypatch.setattr(parsing, "_joint", on_triton)
+    monkeypatch.setattr(Hardware, "device", lambda _: triton_device)
+    monkeypatch.setattr(decoder, "_PAIRS_AT_ONCE", 2 * 14**2)
+    lattices.lattices.append(lattices.lattices[0])
+    lattices.decoder = replace(lattices.decoder, hardware=Hardware("cuda", workers=1))
+    found = lattices.decode(weights)
+    assert [size for size in batches if size > 1] == [2, 2]
+    for (ours,), (theirs,) in zip(found, [*expected, expected[0]], strict=True):
+        assert ours.words == theirs.words and ours.score == pytest.approx(theirs.score)
 
 
 QUICK = """
@@ -272,6 +310,20 @@ def test_a_second_tuning_that_ends_below_the_baseline_is_dropped():
     found = run("translate --model model dev.f").stdout.splitlines()
     score = bleu(found, [Path("dev.e").read_text().splitlines()]).score
     assert score == pytest.approx(system.notes["dev_bleu"]) and score > 50
+
+
+@pytest.mark.parametrize(("model", "words"), [("qpdg", "0 such device"), ("phrase", "on the CPU")])
+def test_translating_on_a_device_that_cannot_serve_is_refused(model, words, monkeypatch):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
+    path = ROOT / f"tests/fixtures/{model}-v1"
+    result = run(f"translate --model {path} --accelerator cuda", 1, input="a\n")
+    assert words in result.stderr
+
+
+def test_a_stage_does_not_depend_on_the_hardware():
+    system = qpdg.Translator.load(ROOT / "tests/fixtures/qpdg-v1")
+    assert digest(replace(system, hardware=Hardware("cuda"))) == digest(system)
+    assert digest(replace(system, fine=FineConfig(edges=7))) != digest(system)
 
 
 def test_the_saved_fixture_still_translates():

@@ -12,7 +12,7 @@ from tensorsg.models.qpdg import Translator
 
 def draw(system: Translator, words: list[str]) -> plot.Picture:
     lattices = system.decoder.prepare(Text.from_sentences([words]))
-    lattice, found = lattices.lattices[0], lattices.derivations(0, system.weights)
+    lattice, found = lattices.lattices[0], next(lattices.derivations(system.weights))
     path = found.paths[0].tolist()
     return plot.lattice(
         [(k, k + 1) for k in range(len(path))],

@@ -34,6 +34,13 @@ TRANSLATORS = {
     metavar="N",
     help="Search this widely, not as the model was tuned: lower is faster.",
 )
+@click.option(
+    "--accelerator",
+    default="cpu",
+    show_default=True,
+    type=click.Choice(["cpu", "cuda"]),
+    help="Where a qpdg model parses its lattices.",
+)
 @options.output
 @options.encoding
 def command(
@@ -41,6 +48,7 @@ def command(
     model: str,
     k_best: int | None,
     pop_limit: int | None,
+    accelerator: str,
     output: str | None,
     encoding: str | None,
 ) -> None:
@@ -59,6 +67,11 @@ def command(
         raise InputError(f"{model} holds a model of kind {kind!r}, which cannot translate")
     module = importlib.import_module(TRANSLATORS[kind])
     system, longest = module.Translator.load(model), module.LONGEST
+    if accelerator != "cpu":
+        if not hasattr(system, "hardware"):
+            raise InputError(f"a model of kind {kind!r} translates on the CPU; omit --accelerator")
+        system = replace(system, hardware=Hardware(accelerator))
+        system.hardware.device()  # or it would be missed only once a line has come
     if pop_limit:
         system = replace(system, search=replace(system.search, pop_limit=pop_limit))
     server = Server([file], "" if k_best else "\n")

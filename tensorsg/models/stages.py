@@ -44,7 +44,8 @@ def digest(*inputs: Any) -> str:
         elif isinstance(item, Vocabulary):
             state.update(ascii(item.words).encode())
         elif dataclasses.is_dataclass(item):
-            pending.append({x.name: getattr(item, x.name) for x in dataclasses.fields(item)})
+            fields = (x for x in dataclasses.fields(item) if x.compare)
+            pending.append({x.name: getattr(item, x.name) for x in fields})
         elif isinstance(item, Mapping):
             pending.append(sorted(item.items()))
         elif isinstance(item, list | tuple):

@@ -1,12 +1,11 @@
 """Coarse-to-fine decoding: algorithm 1, with exact lattice parsing."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from tensorsg.arrays import Array
 from tensorsg.data.conllu import heads_of
@@ -18,12 +17,16 @@ from tensorsg.decoding.phrase_lattice import PhraseLattice, as_candidates
 from tensorsg.grammar.parser import weight_vector
 from tensorsg.grammar.trie import Strings
 from tensorsg.models.dmv.model import DMV
+from tensorsg.models.hardware import Hardware
 from tensorsg.models.qpdg.dependencies import Dependencies
 from tensorsg.models.qpdg.features import GROUPS, NAMES, ArcFeatures
-from tensorsg.models.qpdg.kbest import distinct_derivations
-from tensorsg.structures.lattice_dependency import LatticeDependency
+from tensorsg.models.qpdg.parsing import Scores, parse
+from tensorsg.models.workers import built_ahead
 
 _MOST_EDGES = 5000
+_PAIRS_AT_ONCE = 2**25
+"""Pairs of edges in a batch for a GPU, which takes about 100 bytes for each."""
+ON_CPU = Hardware("cpu")
 
 
 @dataclass(frozen=True)
@@ -55,21 +58,6 @@ class FineConfig:
             raise InputError("parent ranking needs 0 <= alpha <= mu <= beta")
 
 
-def ranked_parents(lattice: PhraseLattice, arcs: Array, config: FineConfig) -> Array:
-    """Pass 2: which `arcs[head, child]` join edges that share a path, and rank high enough."""
-    reaches = lattice.graph.all_pairs(torch.zeros(1, len(lattice)))[0].isfinite().numpy()
-    precedes = reaches[lattice.ends][:, lattice.starts]
-    possible = precedes | precedes.T
-    order = np.argsort(np.where(possible, -arcs, np.inf), 0, kind="stable")
-    ranks = np.empty_like(order)
-    np.put_along_axis(ranks, order, np.arange(len(arcs))[:, None], 0)
-    kept = possible & (ranks < config.alpha)
-    others = np.flatnonzero(possible & ~kept & (ranks < config.beta))
-    room = config.mu * len(arcs) - np.count_nonzero(kept)
-    kept.flat[others[np.argsort(-arcs.flat[others], kind="stable")[:room]]] = True
-    return kept
-
-
 class Derivations(NamedTuple):
     """Paths, best first. `heads` has the head of each of their edges, as an edge; -1 for a root."""
 
@@ -78,24 +66,13 @@ class Derivations(NamedTuple):
     features: Array  # [path, the lattice's features and then all 23]
 
 
-def parse_lattice(
-    lattice: PhraseLattice, features: ArcFeatures, weights: Array, config: FineConfig, k: int = 1
-) -> Derivations:
-    """Passes 2 and 3: the `k` best translations, each with its best path and tree."""
-    edges = lattice.features @ weights[: -len(NAMES)]
-    arcs, roots = features.scores(weights[-len(NAMES) :])
+class _Scored(NamedTuple):
+    """What DataLoader workers make of a sentence's lattice."""
 
-    def parse(allowed: Array) -> tuple[Strings, Array]:
-        scores = [torch.from_numpy(x)[None] for x in (allowed, roots, edges)]
-        joint = LatticeDependency(lattice.graph, scores[0], scores[1], scores[2])
-        return distinct_derivations(joint, lattice, k)
-
-    if config.rank_parents:
-        paths, heads = parse(np.where(ranked_parents(lattice, arcs, config), arcs, -math.inf))
-    if not config.rank_parents or not len(paths):  # ranking may leave no tree
-        paths, heads = parse(arcs)
-    by_edge = np.hstack([lattice.features[paths.symbols], features.values(heads, paths.symbols)])
-    return Derivations(paths, heads, paths.reduce(np.add, by_edge))
+    sentence: int
+    features: ArcFeatures
+    every: Scores
+    kept: Scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +84,7 @@ class Decoder:
     dependencies: Dependencies
     config: FineConfig
     source_parser: DMV | None = None
+    hardware: Hardware = ON_CPU
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -134,22 +112,45 @@ class Lattices:
         heads = heads_of(parser.parse(text) if parser else text)
         self.trees = None if heads is None else Strings(heads, text.offsets)
 
-    def derivations(self, sentence: int, weights: Mapping[str, float], k: int = 1) -> Derivations:
-        lattice = self.lattices[sentence]
-        if not len(lattice):
-            empty = Strings.from_lists([[]])
-            return Derivations(empty, empty.symbols, np.zeros((1, len(self.names))))
-        tree = None if self.trees is None else self.trees[sentence]
-        features = ArcFeatures.of(lattice, self.decoder.dependencies, tree)
-        vector = weight_vector(weights, self.names)
-        return parse_lattice(lattice, features, vector, self.decoder.config, k)
+    def _scored(self, weights: Array, batch: Sequence[int]) -> list[_Scored]:
+        config, found = self.decoder.config, []
+        for sentence in batch:
+            lattice = self.lattices[sentence]
+            tree = None if self.trees is None else self.trees[sentence]
+            features = ArcFeatures.of(lattice, self.decoder.dependencies, tree)
+            every = kept = features.scores(lattice, weights)
+            if config.rank_parents:
+                kept = every.ranked(config.alpha, config.mu, config.beta)
+            found.append(_Scored(sentence, features, every, kept))
+        return found
+
+    def derivations(self, weights: Mapping[str, float], k: int = 1) -> Iterator[Derivations]:
+        """Each sentence's `k` best translations, each with its best path and tree.
+
+        A GPU finds the best one. The search for more is sequential, and needs the chart beside it,
+        so that stays on the CPU.
+        """
+        hardware, sentences = self.decoder.hardware, range(len(self.lattices))
+        device, size = None, 1
+        if k == 1 and hardware.kind() == "cuda":
+            device, size = hardware.device(), _PAIRS_AT_ONCE // self.decoder.config.edges**2
+        score = partial(self._scored, weight_vector(weights, self.names))
+        batches = [sentences[at : at + size] for at in sentences[::size]]
+        for batch in built_ahead(score, batches, hardware.worker_count()):
+            lattices = [self.lattices[x.sentence] for x in batch]
+            found = parse(lattices, [x.kept for x in batch], k, device)
+            for lattice, scored, (paths, heads) in zip(lattices, batch, found, strict=True):
+                if not len(heads):  # ranking may leave no tree
+                    ((paths, heads),) = parse([lattice], [scored.every], k, None)
+                by_arc = scored.features.values(heads, paths.symbols)
+                by_edge = np.hstack([lattice.features[paths.symbols], by_arc])
+                yield Derivations(paths, heads, paths.reduce(np.add, by_edge))
 
     def decode(self, weights: Mapping[str, float], k: int = 1) -> Candidates:
         names = self.decoder.feature_names
         vector, columns = weight_vector(weights, names), [self.names.index(x) for x in names]
         found, vocabulary = [], self.decoder.coarse.table.target_words
-        for sentence, lattice in enumerate(self.lattices):
-            paths, _, features = self.derivations(sentence, weights, k)
-            found.append((lattice.spell(paths), features[:, columns]))
+        for lattice, best in zip(self.lattices, self.derivations(weights, k), strict=True):
+            found.append((lattice.spell(best.paths), best.features[:, columns]))
             vocabulary = lattice.target.vocabulary
         return as_candidates(found, vocabulary, names, vector)

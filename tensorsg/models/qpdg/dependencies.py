@@ -115,6 +115,18 @@ def _estimate(text: Text, parents: Array, starts: Array, ends: Array, arcs: Arra
     return _Table(phrases.symbols, phrases.offsets, keys, columns.astype(np.float32))
 
 
+@kernel()
+def _look_up(keys: Array, values: Array, size: int, numbers: Array, result: Array) -> None:
+    """Fill `result[head, side, child]` for phrases of these numbers. The last is only a head."""
+    for h, side in np.ndindex(result.shape[:2]):
+        lowest = (2 * numbers[h] + side) * size
+        first, stop = np.searchsorted(keys, lowest), np.searchsorted(keys, lowest + size)
+        for c in range(result.shape[2] if first < stop else 0):
+            at = first + np.searchsorted(keys[first:stop], lowest + numbers[c])
+            if at < stop and keys[at] == lowest + numbers[c]:
+                result[h, side, c] = values[at]
+
+
 @dataclass(frozen=True, eq=False)
 class Dependencies:
     """Equation 1's terms for the phrase dependencies that were seen, over words and classes."""
@@ -144,14 +156,8 @@ class Dependencies:
         spellings = renumber(text, self.vocabulary), self.classes.tag(text).ids
         result = np.zeros((len(text) + 1, 2, len(text), 2, 2), np.float32)
         for k, (table, (trie, numbers)) in enumerate(zip(self.tables, self._indices, strict=True)):
-            if not len(table.keys):
-                continue
             own = np.append(numbers[find(trie, Strings(spellings[k], text.offsets))], 0)
-            known, back = np.unique(own, return_inverse=True)  # sorted keys are found faster
-            keys = _key(known[:, None, None], np.arange(2)[:, None], known, len(table.offsets))
-            at = np.minimum(np.searchsorted(table.keys, keys), len(table.keys) - 1)
-            values = table.values[at] * ((table.keys[at] == keys) & (known > 0))[..., None]
-            result[..., k, :] = values[back][:, :, back[:-1]]
+            _look_up(table.keys, table.values, len(table.offsets), own, result[..., k, :])
         return result.reshape(*result.shape[:3], 4)
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -1,7 +1,8 @@
 """The 23 features of an arc between two lattice edges (section 4).
 
 Four depend on the edges' target phrases and the rest on their source spans. A lattice has far
-fewer of either than it has edges, so the features are held in one table for each.
+fewer of either than it has edges, or pairs of edges that share a path, so the features are held in
+one table for each.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from tensorsg.decoding.phrase_lattice import PhraseLattice
 from tensorsg.grammar.trie import Strings, Trie
 from tensorsg.jit import helper, kernel
 from tensorsg.models.qpdg.dependencies import LEFT, RIGHT, Dependencies
+from tensorsg.models.qpdg.parsing import Scores
 
 _ORDERS = ("Same", "Swap")
 _RELATIONS = ("ParentChild", "ChildParent", "Grandparent", "Sibling", "CCommand", "Other")
@@ -30,6 +32,8 @@ GROUPS = {
 }
 NAMES = (*GROUPS["TT"], *GROUPS["S2T"], *GROUPS["T2T"])
 _BY_SPANS = NAMES[len(GROUPS["TT"]) :]
+_Scored = tuple[Array, Array]
+"""A table of scores, and each edge's place in it."""
 
 
 @helper
@@ -106,16 +110,26 @@ def configurations(spans: Array, heads: Array | None) -> Array:
 
 
 @kernel()
-def _gather_scores(
-    phrases: tuple[Array, Array], spans: tuple[Array, Array], starts: Array, scores: Array
-) -> None:
-    """`phrases` and `spans` are each a table of scores and each edge's place in it."""
+def _list_arcs(
+    starts: Array, ends: Array, phrases: _Scored, spans: _Scored
+) -> tuple[Array, Array, Array]:
+    """The head, child and score of each arc between edges that share a path."""
     (by_phrase, phrase_of), (by_span, span_of) = phrases, spans
-    for head in range(scores.shape[0]):
-        first, second = by_phrase[phrase_of[head]], by_span[span_of[head]]
-        for child in range(scores.shape[1]):
-            side = RIGHT if starts[child] > starts[head] else LEFT
-            scores[head, child] = first[side, phrase_of[child]] + second[side, span_of[child]]
+    order, reaches = np.argsort(starts), np.eye(1 + np.append(ends, 0).max(), dtype=np.uint8)
+    for e in order[::-1]:
+        reaches[starts[e]] |= reaches[ends[e]]
+    first = np.searchsorted(starts[order], np.arange(len(reaches) + 1))
+    count = 2 * (reaches * np.diff(first)).sum(1)[ends].sum()
+    heads, children, scores = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
+    for a, end in enumerate(ends):
+        for node in np.flatnonzero(reaches[end]):
+            for at in range(first[node], first[node + 1]):
+                for h, side, c in ((a, RIGHT, order[at]), (order[at], LEFT, a)):
+                    count -= 1
+                    heads[count], children[count] = h, c
+                    scores[count] = by_phrase[phrase_of[h], side, phrase_of[c]]
+                    scores[count] += by_span[span_of[h], side, span_of[c]]
+    return heads, children, scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +146,9 @@ class ArcFeatures:
         """Without the source's `heads`, the tree-to-tree features are 0."""
         nodes = Trie().add(Strings(lattice.target.ids, lattice.target.offsets))
         _, first, phrases = np.unique(nodes, return_index=True, return_inverse=True)
-        spans, which = np.unique(lattice.spans, axis=0, return_inverse=True)
+        keys = lattice.spans @ [2**32, 1]
+        _, distinct, which = np.unique(keys, return_index=True, return_inverse=True)
+        spans = lattice.spans[distinct]
         tables = [
             (dependencies.features(lattice.target.select(first)), np.append(phrases, len(first))),
             (configurations(spans, heads), np.append(which, len(spans))),
@@ -145,13 +161,13 @@ class ArcFeatures:
         parts = [table[places[head], side, places[child]] for table, places in self.tables]
         return np.concatenate(parts, -1, dtype=np.float64)
 
-    def scores(self, weights: Array) -> tuple[Array, Array]:
-        """`arcs[head, child]` and `roots[child]`, for all edges."""
-        parts = np.split(weights, [len(GROUPS["TT"])])
+    def scores(self, lattice: PhraseLattice, weights: Array) -> Scores:
+        """`weights` are those of the lattice's own features, and then of all 23."""
+        coarse, *parts = np.split(weights, [-len(NAMES), -len(_BY_SPANS)])
         phrases, spans = (
             ((table.reshape(-1, len(own)) @ own).reshape(table.shape[:3]), places)
             for (table, places), own in zip(self.tables, parts, strict=True)
         )
-        scores = np.empty((len(self.starts), len(self.starts) - 1))
-        _gather_scores(phrases, spans, self.starts, scores)
-        return scores[:-1], scores[-1]
+        roots = np.add(*(table[-1, RIGHT, places[:-1]] for table, places in (phrases, spans)))
+        arcs = _list_arcs(lattice.starts, lattice.ends, phrases, spans)
+        return Scores(lattice.features @ coarse, roots, *arcs)

@@ -1,7 +1,7 @@
 """`tensorsg train qpdg`: algorithm 2, and the system that it leaves."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any, ClassVar
@@ -14,11 +14,10 @@ from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding.candidates import Translation
 from tensorsg.decoding.phrase_decoder import PhraseDecoder
 from tensorsg.decoding.tuning import TuningConfig
-from tensorsg.grammar.parser import weight_vector
 from tensorsg.models import dmv, phrase, pipeline
 from tensorsg.models.dmv.recipe import parser_stage
 from tensorsg.models.hardware import Hardware, is_main_process
-from tensorsg.models.qpdg.decoder import Decoder, FineConfig
+from tensorsg.models.qpdg.decoder import ON_CPU, Decoder, FineConfig
 from tensorsg.models.qpdg.dependencies import Dependencies, extract_dependencies
 from tensorsg.models.qpdg.features import GROUPS
 from tensorsg.models.recipes import TrainingData
@@ -31,12 +30,13 @@ _STARTING_WEIGHTS = dict(zip(GROUPS["TT"], (0.004, 0.001, 0.004, 0.001), strict=
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Translator(phrase.Translator):
     """`weights` are the fine model's. Source trees come from `source_parser` if there is one, and
-    else from the `heads` of the sentences."""
+    else from the `heads` of the sentences. `hardware`, where it parses, is not saved."""
 
     coarse_weights: Mapping[str, float]
     dependencies: Dependencies
     fine: FineConfig
     source_parser: dmv.DMV | None = None
+    hardware: Hardware = field(default=ON_CPU, compare=False)
 
     KIND: ClassVar[str] = "qpdg"
     PARTS: ClassVar[dict[str, Any]] = phrase.Translator.PARTS | {
@@ -51,9 +51,8 @@ class Translator(phrase.Translator):
     @cached_property
     def decoder(self) -> Any:
         coarse = PhraseDecoder(self.grammar, self.language_model, self.search)
-        return Decoder(
-            coarse, self.coarse_weights, self.dependencies, self.fine, self.source_parser
-        )
+        fine = self.dependencies, self.fine, self.source_parser
+        return Decoder(coarse, self.coarse_weights, *fine, self.hardware)
 
     def _translate(self, batch: list[Sequence[str]], k: int) -> Iterator[list[Translation]]:
         """A sentence that is cut in pieces loses its tree."""
@@ -138,17 +137,14 @@ def assemble(
         baseline.language_model,
         {},
         search=baseline.search,
-        notes={"config": asdict(config)},
         coarse_weights=baseline.weights,
         dependencies=dependencies,
         fine=config.fine,
         source_parser=source_parser,
     )
-    names, scale = system.decoder.feature_names, sum(map(abs, baseline.weights.values()))
-    weights = {name: scale * _STARTING_WEIGHTS.get(name, 0.0) for name in names}
-    weights |= {**baseline.weights, **config.fine_weights}
-    weight_vector(weights, names)
-    return replace(system, weights=weights)
+    scale = sum(map(abs, baseline.weights.values()))
+    defaults = {name: scale * x for name, x in _STARTING_WEIGHTS.items()} | dict(baseline.weights)
+    return pipeline.starting(system, defaults, config.fine_weights, config)
 
 
 @recipe
@@ -172,6 +168,7 @@ def train(
     if is_main_process():
         baseline = phrase.system_stages(stages, data, table, config)
         system = assemble(baseline, dependencies, config, parser)
+        system = replace(system, hardware=hardware or Hardware())
         if data.dev is not None:
             tuned = pipeline.tuning_stage(
                 stages, "fine-tuning", system, data.dev, config.fine_tuning
