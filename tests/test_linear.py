@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import tensorsg as sg
-from benchmarks.suites.linear import inputs, plain_fstg, plain_ltg
+from benchmarks.baselines import plain_fstg, plain_ltg
+from benchmarks.suites.linear import inputs
 from tests.oracle import NOTHING, close, flat
 
 both = pytest.mark.parametrize("structure", [sg.LTG, sg.FSTG])
@@ -71,7 +72,9 @@ def test_an_ltg_with_only_its_first_rule_is_an_fstg():
 
 @both
 @pytest.mark.parametrize("scale", [1, 300])
-@pytest.mark.parametrize(("symbols", "tags", "words"), [(1, 1, 34), (1, 2, 5), (2, 1, 18), (9, 10, 3)])
+@pytest.mark.parametrize(
+    ("symbols", "tags", "words"), [(1, 1, 34), (1, 2, 5), (2, 1, 18), (9, 10, 3)]
+)
 def test_sparse_phrases_agree_with_the_deduction_rules(structure, scale, symbols, tags, words):
     """The kernels skip what is forbidden, and what they skip differs from item to item."""
     n = m = words if structure is sg.FSTG else min(words - 1, 9)

@@ -5,8 +5,8 @@ import math
 import torch
 
 import tensorsg as sg
+from benchmarks.baselines import einsum_chart
 from benchmarks.harness import with_backward
-from tensorsg.checks.bispan_charts import einsum_chart
 
 BATCH = 8
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 import tensorsg as sg
 from benchmarks.harness import Bench, with_backward
-from tensorsg.checks.graph_charts import dense_lattice
+from tensorsg.checks.graphs import dense_lattice
 
 
 def parser(device: torch.device, edges: int, nodes: int, scale: float = 1) -> sg.LatticeDependency:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 import tensorsg as sg
+from benchmarks.baselines import ByLevel
 from benchmarks.harness import Bench
-from tensorsg.checks.graph_charts import ByLevel, Edges, parse_forest
+from tensorsg.checks.graphs import Edges, parse_forest
 
 
 def random_forest(edges: int, levels: int = 100, degree: int = 10) -> Edges:

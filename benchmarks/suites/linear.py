@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 import tensorsg as sg
+from benchmarks.baselines import plain_fstg, plain_ltg
 from benchmarks.harness import Bench, with_backward
-from tensorsg.checks.linear_charts import plain_fstg, plain_ltg
 
 
 def ours(name: str, *scores: Tensor) -> Tensor:

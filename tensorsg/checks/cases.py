@@ -1,4 +1,4 @@
-"""What is checked: for each structure, random items, how to batch them, and its plain chart."""
+"""What is checked: for each structure, random items and how to batch them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,25 +8,14 @@ import torch
 from torch import Tensor
 
 import tensorsg as sg
-from tensorsg.checks.bispan_charts import einsum_chart, plain_alignment, plain_itg, plain_tree
-from tensorsg.checks.graph_charts import (
-    ByLevel,
-    Edges,
-    dense_lattice,
-    parse_forest,
-    plain_dependency,
-)
-from tensorsg.checks.linear_charts import plain_fstg, plain_ltg
+from tensorsg.checks.graphs import dense_lattice, parse_forest
 
 Size = tuple[int, ...]
-Chart = Callable[..., Tensor]
 
 
 class Item(NamedTuple):
     shapes: Sequence[Size]
     """Of its scores, with no batch axis and no padding."""
-    chart: Callable[[torch.device], Chart]
-    """Gives log Z for a batch of such scores."""
     index: Any = None
     """Its lengths, mask or graph."""
 
@@ -40,8 +29,6 @@ class Case(NamedTuple):
     """Of a ragged batch, largest first. They cross the edges of the kernels' tiles."""
     tiny: Sequence[Size]
     """For Triton's interpreter."""
-    faster: Chart | None = None
-    """A chart to time in place of the exact one."""
 
 
 def padded(items: Sequence[Tensor], value: float) -> Tensor:
@@ -58,13 +45,13 @@ def _pairs(structure: Callable[..., Any], indices: list[Any], device: torch.devi
 
 
 def _tree(n: int, m: int) -> Item:
-    return Item([(n + 1, n + 1, m + 1, m + 1)], lambda _: plain_tree, (n, m))
+    return Item([(n + 1, n + 1, m + 1, m + 1)], (n, m))
 
 
 def _alignment(n: int, m: int) -> Item:
     mask = torch.rand(n + 1, n + 1, m + 1, m + 1) < 0.9
     shapes = (n, m), (n,), (m,), (n, m, 2, 2), mask.shape, (2,)
-    return Item(shapes, lambda to: partial(plain_alignment, mask=mask.to(to)), (n, m, mask))
+    return Item(shapes, (n, m, mask))
 
 
 def _alignments(indices: list[Any], device: torch.device) -> Any:
@@ -79,16 +66,16 @@ def _alignments(indices: list[Any], device: torch.device) -> Any:
 
 
 def _itg(n: int, m: int) -> Item:
-    return Item([(n + 1, m + 1, 3, 2, 2), (2, 2, 2, 2), (2,)], lambda _: plain_itg, (n, m))
+    return Item([(n + 1, m + 1, 3, 2, 2), (2, 2, 2, 2), (2,)], (n, m))
 
 
-def _linear(chart: Chart, rules: Size, n: int, m: int) -> Item:
-    return Item([(n + 1, m + 1, 2, 2, 2), rules, (2,), (2,)], lambda _: chart, (n, m))
+def _linear(rules: Size, n: int, m: int) -> Item:
+    return Item([(n + 1, m + 1, 2, 2, 2), rules, (2,), (2,)], (n, m))
 
 
 def _forest(size: int) -> Item:
     edges = parse_forest(size)
-    return Item([edges.heads.shape], lambda to: ByLevel(edges, to).log_partition, edges.graph())
+    return Item([edges.heads.shape], edges.graph())
 
 
 def _forests(graphs: list[sg.Hypergraph], device: torch.device) -> Any:
@@ -97,9 +84,7 @@ def _forests(graphs: list[sg.Hypergraph], device: torch.device) -> Any:
 
 def _paths(size: int, nodes: int) -> Item:
     lattice = dense_lattice(size, nodes)
-    starts, ends = lattice.starts[0], lattice.ends[0]
-    edges = Edges(ends, torch.stack([starts, torch.full_like(starts, -1)], 1), ends)
-    return Item([(size,)], lambda to: ByLevel(edges, to).log_partition, (starts, ends))
+    return Item([(size,)], (lattice.starts[0], lattice.ends[0]))
 
 
 def _lattices(indices: list[Any], device: torch.device) -> sg.Lattice:
@@ -107,17 +92,11 @@ def _lattices(indices: list[Any], device: torch.device) -> sg.Lattice:
 
 
 def _parse(size: int, nodes: int) -> Item:
-    index = _paths(size, nodes).index
-    shapes = (size, size), (size,), (size,)
-    return Item(shapes, lambda to: partial(plain_dependency, *(x.to(to) for x in index)), index)
+    return Item([(size, size), (size,), (size,)], _paths(size, nodes).index)
 
 
 def _sentence(n: int) -> Item:
-    def chart(arcs: Tensor, roots: Tensor) -> Tensor:
-        words = torch.arange(n, device=arcs.device)
-        return plain_dependency(words, words + 1, arcs, roots, torch.zeros_like(roots))
-
-    return Item([(n, n), (n,)], lambda _: chart, n)
+    return Item([(n, n), (n,)], n)
 
 
 def _sentences(lengths: list[int], device: torch.device) -> Any:
@@ -128,31 +107,25 @@ class Product:
     """`matmul` in a structure's terms, with a total for each entry of the result."""
 
     def __init__(self, a: Tensor, b: Tensor, backend: Any) -> None:
-        self.log_partition = partial(sg.ops.matmul, a, b, backend=backend)
-        self.max = partial(sg.ops.matmul, a, b, sg.semirings.Max, backend=backend)
+        self.evaluate = self.log_partition = partial(sg.ops.matmul, a, b, backend=backend)
+        self.max = partial(self.evaluate, sg.semirings.Max)
 
 
 def _matmul(n: int, k: int, m: int) -> Item:
-    return Item([(n, k), (k, m)], lambda _: lambda a, b: (a[..., None] + b[:, None]).logsumexp(2))
+    return Item([(n, k), (k, m)])
 
 
 _PAIRS, _TINY_PAIRS = [(13, 17), (9, 5), (1, 2)], [(2, 2), (1, 1)]
 _TINY_LATTICES = [(5, 4), (3, 3)]
 
 CASES = [
-    Case("BispanTree", _tree, partial(_pairs, sg.BispanTree), _PAIRS, _TINY_PAIRS, einsum_chart),
+    Case("BispanTree", _tree, partial(_pairs, sg.BispanTree), _PAIRS, _TINY_PAIRS),
     Case("ITGAlignment", _alignment, _alignments, _PAIRS, _TINY_PAIRS),
     Case("ITG", _itg, partial(_pairs, sg.ITG), [(6, 17), (9, 5), (1, 2)], _TINY_PAIRS),
-    Case(
-        "LTG",
-        partial(_linear, plain_ltg, (4, 2, 2, 2)),
-        partial(_pairs, sg.LTG),
-        _PAIRS,
-        _TINY_PAIRS,
-    ),
+    Case("LTG", partial(_linear, (4, 2, 2, 2)), partial(_pairs, sg.LTG), _PAIRS, _TINY_PAIRS),
     Case(
         "FSTG",
-        partial(_linear, plain_fstg, (2, 2, 2)),
+        partial(_linear, (2, 2, 2)),
         partial(_pairs, sg.FSTG),
         [(35, 40), (9, 5), (1, 2)],
         _TINY_PAIRS,

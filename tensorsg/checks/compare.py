@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tensorsg.checks.bispan_charts import NEVER
-from tensorsg.checks.cases import Case, Chart, Item, Product, padded
+from tensorsg.checks.cases import Case, Item, Product, padded
 from tensorsg.checks.timing import shortest, with_backward
+from tensorsg.semirings import Log
 
 SCALES = (1, 1000)
 """The scores' deviations. The second is beyond the range of the kernels' first try."""
@@ -34,10 +34,8 @@ class Expected(NamedTuple):
     best: Tensor
 
 
-def _inside_outside(chart: Chart, scores: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
-    leaves = [x.detach().requires_grad_() for x in scores]
-    log_z = chart(*leaves)
-    return log_z.detach(), torch.autograd.grad(log_z.sum(), leaves, materialize_grads=True)
+class _PlainLog(Log):
+    """To `evaluate` this is a user's semiring, so it meets no kernel and no operator."""
 
 
 def _score(counts: Sequence[Tensor], scores: Sequence[Tensor]) -> Tensor:
@@ -63,7 +61,7 @@ class Trial:
     def __init__(self, case: Case, device: torch.device, backend: str, tiny: bool) -> None:
         self.case, self.device, self.backend, self.tiny = case, device, backend, tiny
         self.items = [case.item(*size) for size in (case.tiny if tiny else case.sizes)]
-        self.build = self._builder(self.items)
+        self.build = self._builder(self.items, backend)
         self.scores, self.expected = {}, {}
         for scale in SCALES:
             own = [[scale * torch.randn(shape) for shape in x.shapes] for x in self.items]
@@ -76,13 +74,19 @@ class Trial:
                 torch.stack(best),
             )
 
-    def _builder(self, items: list[Item]) -> Callable[..., Any]:
-        return partial(self.case.batch([x.index for x in items], self.device), backend=self.backend)
+    def _builder(self, items: list[Item], backend: str) -> Callable[..., Any]:
+        return partial(self.case.batch([x.index for x in items], self.device), backend=backend)
 
-    @staticmethod
-    def _expect(item: Item, scores: list[Tensor]) -> Expected:
+    def _plain(self, item: Item, scores: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
+        """Log Z and its gradient, for a batch of one item's scores."""
+        leaves = [x.detach().requires_grad_() for x in scores]
+        build = self.case.batch([item.index] * len(leaves[0]), _CPU)
+        log_z = build(*leaves, backend="torch").evaluate(_PlainLog)
+        return log_z.detach(), torch.autograd.grad(log_z.sum(), leaves, materialize_grads=True)
+
+    def _expect(self, item: Item, scores: list[Tensor]) -> Expected:
         both = [torch.stack([x.double(), _COLD * x.double()]) for x in scores]
-        log_z, counts = _inside_outside(item.chart(_CPU), both)
+        log_z, counts = self._plain(item, both)
         entropy = log_z[0] - _score(counts, both)[0]
         return Expected(log_z[0], [x[0] for x in counts], entropy, log_z[1] / _COLD)
 
@@ -128,8 +132,8 @@ class Trial:
         for b, item in enumerate(self.items):
             inner: list[Any] = [(slice(None), b, *map(slice, shape)) for shape in item.shapes]
             own = [x[index] for x, index in zip(draws, inner, strict=True)]
-            only = [torch.zeros_like(x).masked_fill(x == 0, NEVER) for x in own]
-            log_z, counts = _inside_outside(item.chart(_CPU), only)
+            only = [torch.zeros_like(x).masked_fill(x == 0, -math.inf) for x in own]
+            log_z, counts = self._plain(item, only)
             used = [x[:, b].abs().flatten(1).sum(1) for x in draws]
             if log_z.min() < -1 or _error(used, [x.flatten(1).sum(1) for x in counts]) > 1e-6:
                 return False
@@ -154,14 +158,13 @@ class Trial:
         return errors
 
     def seconds(self, budget: float = 0.2) -> tuple[float, float]:
-        """Of log Z and its gradient for a batch like the first item: ours, and in plain torch."""
+        """Of log Z and its gradient for a batch like the first item: ours, and on "torch"."""
         item = self.items[0]
-        build, chart = self._builder([item] * TIMED_ITEMS), item.chart(self.device)
-        if self.device.type != "mps":  # the faster chart needs float64
-            chart = self.case.faster or chart
         scores = [torch.randn(TIMED_ITEMS, *shape).to(self.device) for shape in item.shapes]
-        ours, plain = (
-            shortest(with_backward(total, *scores), self.device, budget)
-            for total in (lambda *x: build(*x).log_partition(), chart)
-        )
-        return ours, plain
+
+        def on(backend: str) -> float:
+            build = self._builder([item] * TIMED_ITEMS, backend)
+            work = with_backward(lambda *x: build(*x).log_partition(), *scores)
+            return shortest(work, self.device, budget)
+
+        return on(self.backend), on("torch")

@@ -78,11 +78,9 @@ class Passes:
         scores, along = self.flat(problem.scores), [self.flat(x) for x in directions]
         scores = scores.masked_fill(scores == math.inf, math.nan)
         values = self.upward(semiring, duals.element(scores, along))
-        if scores.isnan().any():  # perhaps in padding alone, which would spread even times a zero
-            unused = ~self.used[FIRST_SCORE : self.chart.first_sum]
-            values = self.upward(
-                semiring, duals.element(scores.masked_fill(unused, -math.inf), along)
-            )
+        if not (values[:, 0] < math.inf).all():  # from padding perhaps, which times zero is NaN
+            scores = scores.where(self.used[FIRST_SCORE : self.chart.first_sum], -math.inf)
+            values = self.upward(semiring, duals.element(scores, along))
         return values
 
     def _downward(self, values: Tensor) -> Iterator[tuple[Sum, list[Tensor], Tensor]]:
