@@ -49,6 +49,8 @@ def test_mps_scores_go_to_the_cpu_kernels_and_come_back(case, monkeypatch):
     keywords = {k: x for k, x in keywords.items() if not k.endswith("lengths")}
     if "lattice" in keywords:
         keywords["lattice"]._hypergraph()
+    if "bispans" in keywords:  # its lengths cannot be left out, and fake ones cannot be read
+        monkeypatch.setattr("tensorsg.structures.arguments.check_lengths", lambda *_: None)
     with FakeTensorMode(allow_non_fake_inputs=True), NoDoubles():
         scores = {k: torch.empty(x.shape, device="meta") for k, x in like.items()}
         p = case.structure(**scores, **keywords)

@@ -20,7 +20,9 @@ def python(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("works", ["tree", "alignment", "itg", "ltg lattice forest matmul"])
+@pytest.mark.parametrize(
+    "works", ["tree", "alignment", "itg", "ltg lattice forest listed-tree matmul"]
+)
 def test_kernels_compile_without_spills_and_use_the_matrix_units(works, python):
     rows = list(map(json.loads, python("-m", "tests.gpu_targets", *works.split()).splitlines()))
     assert {row["work"] for row in rows} == set(works.split())

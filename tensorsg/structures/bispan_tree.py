@@ -119,8 +119,8 @@ class ListedBispanTree(Listed, BispanTree):
     def __init__(
         self, bispans: Bispans, scores: Tensor, backend: str, validate_args: bool | None
     ) -> None:
-        given, size = {"spans": require_tensor("scores", scores, "B, S")}, (listed.LONGEST,) * 2
-        self._open(bispans, given, bispan.TREE, size, backend, validate_args)
+        given = {"spans": require_tensor("the bispans' scores", scores, "B, S")}
+        self._open(bispans, given, bispan.TREE, (listed.LONGEST,) * 2, backend, validate_args)
 
     def _is_derivation(self, counts: Parts, samples: int) -> Tensor:
         """Whole counts are a tree if the best tree of their bispans, at a point each, has all."""
