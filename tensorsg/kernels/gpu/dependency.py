@@ -62,6 +62,23 @@ class Halves(NamedTuple):
     live: Any
 
 
+class Edges(NamedTuple):
+    """Those of `size` edges from `first` on that end by the node `limit`."""
+
+    first: Any
+    size: Any
+    limit: Any
+
+
+class Arc(NamedTuple):
+    """A row of arcs: their heads, the places of their scores, and their sums over labels."""
+
+    h: Any
+    at: Any
+    live: Any
+    weight: Any
+
+
 class Rule(NamedTuple):
     """One of the `degree` ways to build an item of head h: h's item to `split`, times C[c, v]."""
 
@@ -75,8 +92,8 @@ class Rule(NamedTuple):
 
 @helper
 def _look_up(item, COLUMN: tl.constexpr, k, last):
-    """Any k is safe to ask for."""
-    return tl.load(item.index + 4 * tl.minimum(tl.maximum(k, 0), last) + COLUMN)
+    """A k past the last is safe to ask for."""
+    return tl.load(item.index + 4 * tl.minimum(k, last) + COLUMN)
 
 
 @helper
@@ -97,7 +114,7 @@ def _origin(item, h, K: tl.constexpr):
 @helper
 def _first(item, v, K: tl.constexpr):
     """The first edge that starts at node v or later."""
-    return v + 1 if K.sentences else _look_up(item, _FIRST, v, item.m)
+    return v + 1 if K.sentences else _look_up(item, _FIRST, tl.maximum(v, 0), item.m)
 
 
 @helper
@@ -106,7 +123,7 @@ def _cell(item, REGION: tl.constexpr, h, column):
 
 
 @helper
-def _arc(item, h, c, K: tl.constexpr):
+def _place(item, h, c, K: tl.constexpr):
     """The place of an arc's score, or of its first label's."""
     size, child = item.starts[EDGES] - item.starts[ROOTS], _origin(item, c, K)
     if K.labels > 1:
@@ -169,10 +186,10 @@ def _may_end(item, h, v, K: tl.constexpr):
 
 @helper
 def _children(item, h, v, K: tl.constexpr):
-    """For C[h, v]: the first edge between them, how many start there, and where they must end."""
+    """The edges that lie between h and v."""
     low, high = tl.minimum(_end(item, h, K), v), tl.maximum(_start(item, h, K), v)
     first = _first(item, low, K)
-    return first, _first(item, high, K) - first, high
+    return Edges(first, _first(item, high, K) - first, high)
 
 
 @helper
@@ -182,13 +199,13 @@ def _complete(item, gap, first, K: tl.constexpr):
         scored = live & rightward & (h != WALL)
         sums = choose(scored, chart.score(item, _own(item, h, K), scored, K), one((), K), K)
     else:
-        first_child, children, high = _children(item, h, v, K)
-        degree, terms = tl.where(live, children, 0), _no_terms(K)
+        children = _children(item, h, v, K)
+        degree, terms = tl.where(live, children.size, 0), _no_terms(K)
         for done in range(0, gap if K.sentences else tl.max(degree), K.terms):
             t = _down(done, K)
-            c, fits = first_child + t, t < degree
+            c, fits = children.first + t, t < degree
             if not K.sentences:
-                fits &= _end(item, c, K) <= high
+                fits &= _end(item, c, K) <= children.limit
             arc, rest = _cell(item, INCOMPLETE, h, c), _cell(item, COMPLETE, c, v)
             terms = plus(terms, _product(item, arc, rest, fits, K), K)
         sums = kept(_may_end(item, h, v, K), total(terms, 0, K), K)
@@ -197,9 +214,10 @@ def _complete(item, gap, first, K: tl.constexpr):
 
 @helper
 def _edges_beside(item, v, before, K: tl.constexpr):
-    """The edges that start `before` node v, or else the others: the first, and how many."""
+    """The edges that lie `before` node v, or else after it."""
     split = _first(item, v, K)
-    return tl.where(before, 0, split), tl.where(before, split, item.n + 1 - split)
+    count = tl.where(before, split, item.n + 1 - split)
+    return Edges(tl.where(before, 0, split), count, tl.where(before, v, item.m))
 
 
 @helper
@@ -210,19 +228,17 @@ def _complete_out(item, gap, first, K: tl.constexpr):
     """
     h, v, rightward, live = _halves(item, gap, first, K)
     back = tl.where(rightward, _start(item, h, K), _end(item, h, K))
-    first_head, heads = _edges_beside(item, back, rightward, K)
-    first_partner, partners = _edges_beside(item, v, ~rightward, K)
-    if not K.sentences:  # the wall's start, -1, is looked up as node 0
-        heads = tl.where(h == WALL, 0, heads)
-    degree, terms = tl.where(live, heads + partners, 0), _no_terms(K)
+    heads, partners = _edges_beside(item, back, rightward, K), _edges_beside(item, v, ~rightward, K)
+    to_arc = item.regions[INCOMPLETE] - item.regions[COMPLETE] + h  # from C[k, 0] to I[k, h]
+    degree, terms = tl.where(live, heads.size + partners.size, 0), _no_terms(K)
     for done in range(0, item.n + 1 - gap if K.sentences else tl.max(degree), K.terms):
         t = _down(done, K)
-        is_head, fits = t < heads, t < degree
-        k = t + tl.where(is_head, first_head, first_partner - heads)
-        if not K.sentences:  # an edge on the left must also end in time
-            fits &= (is_head != rightward) | (_end(item, k, K) <= tl.where(is_head, back, v))
+        is_head, fits = t < heads.size, t < degree
+        k = t + tl.where(is_head, heads.first, partners.first - heads.size)
+        if not K.sentences:
+            fits &= _end(item, k, K) <= tl.where(is_head, heads.limit, partners.limit)
         parent = tl.where(is_head, _cell(item, COMPLETE_OUT, k, v), _cell(item, PAIR_OUT, h, k))
-        sibling = tl.where(is_head, _cell(item, INCOMPLETE, k, h), _cell(item, COMPLETE, k, v))
+        sibling = _cell(item, COMPLETE, k, 0) + tl.where(is_head, to_arc, v)
         terms = plus(terms, _product(item, parent, sibling, fits, K), K)
     sums = choose((h == WALL) & (v == item.m), read(item, SEED, K), total(terms, 0, K), K)
     sums = kept(_may_end(item, h, v, K), sums, K)
@@ -237,86 +253,74 @@ def _complete_out(item, gap, first, K: tl.constexpr):
 def _along(item, REGION: tl.constexpr, h, c, first, degree, K: tl.constexpr):
     """The sum over `degree` nodes v from `first` on of the region's cell (h, v) times C[c, v]."""
     terms = _no_terms(K)
+    own, other = _cell(item, REGION, h, first), _cell(item, COMPLETE, c, first)
     for done in range(0, tl.max(degree), K.terms):
         t = _down(done, K)
-        own, other = _cell(item, REGION, h, first + t), _cell(item, COMPLETE, c, first + t)
-        terms = plus(terms, _product(item, own, other, t < degree, K), K)
+        terms = plus(terms, _product(item, own + t, other + t, t < degree, K), K)
     return total(terms, 0, K)
 
 
 @helper
-def _joined(item, gap, left, live, K: tl.constexpr):
-    """Whether a path leads `gap` nodes on from the end of the edge `left`."""
-    if not K.sentences:
-        low = _end(item, left, K)
-        live &= tl.load(item.extra + low * (item.M + 1) + low + gap, live, 0) != 0
-    return live
-
-
-@helper
-def _between(item, gap, left, right, joined, K: tl.constexpr):
-    """The sum over nodes that the two arcs of a pair share."""
-    return _along(item, COMPLETE, left, right, _end(item, left, K), joined * (gap + 1), K)
-
-
-@helper
-def _weight(item, h, c, live, K: tl.constexpr):
-    """Of an arc: the sum over its labels."""
+def _arc(item, h, c, live, K: tl.constexpr):
+    at = _place(item, h, c, K)
     if K.labels == 1:
-        sums = chart.score(item, _arc(item, h, c, K), live, K)
+        weight = chart.score(item, at, live, K)
     else:
         terms = _no_terms(K)
         for done in range(0, K.labels, K.terms):
             label = _down(done, K)
             fits = live & (label < _label_count(h, K))
-            terms = plus(terms, chart.score(item, _arc(item, h, c, K) + label, fits, K), K)
-        sums = total(terms, 0, K)
-    return sums
+            terms = plus(terms, chart.score(item, at + label, fits, K), K)
+        weight = total(terms, 0, K)
+    return Arc(h, at, live, weight)
 
 
 @helper
-def _count_labels(item, h, c, rest, live, K: tl.constexpr):
-    """`rest` is all of a derivation but the arc from h to c."""
-    for done in range(0, K.labels, K.terms):
-        label = _down(done, K)
-        at, fits = _arc(item, h, c, K) + label, live & (label < _label_count(h, K))
-        chart.count(item, at, times(rest, chart.score(item, at, fits, K), K), fits, K)
-
-
-@helper
-def _count_arc(item, h, c, outer, live, K: tl.constexpr):
-    """For an arc without labels. `outer` is the outside value of I[h, c]."""
-    inner = read_if(item, _cell(item, INCOMPLETE, h, c), live, K)
-    chart.count(item, _arc(item, h, c, K), times(outer, inner, K), live, K)
+def _both_arcs(item, low, gap, left, right, live, K: tl.constexpr):
+    """To the right and back, between edges whose facing nodes are `low` and `low + gap`."""
+    if not K.sentences:
+        live &= tl.load(item.extra + low * (item.M + 1) + low + gap, live, 0) != 0
+    return _arc(item, left, right, live, K), _arc(item, right, left, live & (left != WALL), K)
 
 
 @helper
 def _pair(item, gap, left, right, live, K: tl.constexpr):
-    joined = _joined(item, gap, left, live, K)
-    arc = _weight(item, left, right, joined, K)
-    back = _weight(item, right, left, joined & (left != WALL), K)
-    between = _between(item, gap, left, right, joined, K)
-    chart.write(item, _cell(item, INCOMPLETE, left, right), times(between, arc, K), live, K)
-    chart.write(item, _cell(item, INCOMPLETE, right, left), times(between, back, K), live, K)
+    low = _end(item, left, K)
+    arc, back = _both_arcs(item, low, gap, left, right, live, K)
+    between = _along(item, COMPLETE, left, right, low, arc.live * (gap + 1), K)
+    onward, backward = times(between, arc.weight, K), times(between, back.weight, K)
+    chart.write(item, _cell(item, INCOMPLETE, left, right), onward, live, K)
+    chart.write(item, _cell(item, INCOMPLETE, right, left), backward, live, K)
+
+
+@helper
+def _count_labels(item, arc, rest, K: tl.constexpr):
+    """`rest` is all of a derivation but the arc."""
+    for done in range(0, K.labels, K.terms):
+        label = _down(done, K)
+        at, fits = arc.at + label, arc.live & (label < _label_count(arc.h, K))
+        chart.count(item, at, times(rest, chart.score(item, at, fits, K), K), fits, K)
 
 
 @helper
 def _pair_out(item, gap, left, right, live, K: tl.constexpr):
     """I[h, c] is in C[h, v] for each node v beyond c."""
-    joined = _joined(item, gap, left, live, K)
-    has_back = joined & (left != WALL)
-    arc, back = _weight(item, left, right, joined, K), _weight(item, right, left, has_back, K)
-    start, end = _start(item, left, K), _end(item, right, K)
-    onward = _along(item, COMPLETE_OUT, left, right, end, joined * (item.m + 1 - end), K)
-    backward = _along(item, COMPLETE_OUT, right, left, 0, joined * (start + 1), K)
+    low = _end(item, left, K)
+    arc, back = _both_arcs(item, low, gap, left, right, live, K)
+    end = _end(item, right, K)
+    onward = _along(item, COMPLETE_OUT, left, right, end, arc.live * (item.m + 1 - end), K)
+    before = arc.live * (_start(item, left, K) + 1)
+    backward = _along(item, COMPLETE_OUT, right, left, 0, before, K)
     if K.labels == 1:
-        _count_arc(item, left, right, onward, joined, K)
-        _count_arc(item, right, left, backward, has_back, K)
+        inner = read_if(item, _cell(item, INCOMPLETE, left, right), arc.live, K)
+        chart.count(item, arc.at, times(onward, inner, K), arc.live, K)
+        inner = read_if(item, _cell(item, INCOMPLETE, right, left), arc.live, K)
+        chart.count(item, back.at, times(backward, inner, K), back.live, K)
     else:
-        between = _between(item, gap, left, right, joined, K)
-        _count_labels(item, left, right, times(onward, between, K), joined, K)
-        _count_labels(item, right, left, times(backward, between, K), has_back, K)
-    sums = plus(times(onward, arc, K), times(backward, back, K), K)
+        between = _along(item, COMPLETE, left, right, low, arc.live * (gap + 1), K)
+        _count_labels(item, arc, times(onward, between, K), K)
+        _count_labels(item, back, times(backward, between, K), K)
+    sums = plus(times(onward, arc.weight, K), times(backward, back.weight, K), K)
     chart.write(item, _cell(item, PAIR_OUT, left, right), sums, live, K)
     chart.write(item, _cell(item, PAIR_OUT, right, left), sums, live, K)
 
@@ -361,10 +365,10 @@ def outside(item, level, K: tl.constexpr):
 @helper
 def _by_child(item, h, v, e, K: tl.constexpr):
     """Rule e of C[h, v]. If that is bare, only the part matters."""
-    first, children, high = _children(item, h, v, K)
-    c, is_scored = first + e, (v == _end(item, h, K)) & (h != WALL)
-    fits = (e < children) & (_end(item, c, K) <= high)
-    return Rule(children, fits, c, c, v, tl.where(is_scored, _own(item, h, K), -1))
+    children, is_scored = _children(item, h, v, K), (v == _end(item, h, K)) & (h != WALL)
+    c = children.first + e
+    fits = (e < children.size) & (_end(item, c, K) <= children.limit)
+    return Rule(children.size, fits, c, c, v, tl.where(is_scored, _own(item, h, K), -1))
 
 
 @helper
@@ -373,7 +377,7 @@ def _by_node(item, h, c, e, K: tl.constexpr):
     low, high = _end(item, tl.minimum(h, c), K), _start(item, tl.maximum(h, c), K)
     degree, v, label = (high - low + 1) * K.labels, low + e // K.labels, e % K.labels
     fits = (e < degree) & (label < _label_count(h, K))
-    return Rule(degree, fits, v, c, v, _arc(item, h, c, K) + label)
+    return Rule(degree, fits, v, c, v, _place(item, h, c, K) + label)
 
 
 @helper
