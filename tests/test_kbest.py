@@ -10,7 +10,7 @@ import torch
 import tensorsg as sg
 from tensorsg.data.corpus import Text
 from tensorsg.decoding.phrase_lattice import PhraseLattice
-from tensorsg.kernels.search import kbest
+from tensorsg.kernels.search import charts, kbest
 
 
 def lattice_of(edges):
@@ -74,7 +74,7 @@ def test_a_huge_score_does_not_blur_the_derivations_that_lack_it():
 
 def test_dense_nodes_are_expanded_only_where_the_best_derivations_lead(monkeypatch):
     """The chart has a million edges."""
-    rooms, make = [], kbest._with_room
-    monkeypatch.setattr(kbest, "_with_room", lambda *x: rooms.append(x[0]) or make(*x))
+    sizes, count = [], charts._count
+    monkeypatch.setattr(charts, "_count", lambda *x: sizes.append(len(x[0].pool)) or count(*x))
     values = sg.BispanTree(torch.randn(1, 17, 17, 17, 17)).topk(10)[0]
-    assert values.isfinite().all() and max(rooms) < 20_000
+    assert values.isfinite().all() and max(sizes) < 20_000

@@ -198,6 +198,7 @@ def test_a_search_that_runs_out_of_room_gives_the_start_of_its_list(monkeypatch)
     lattices, _, weights = prepared(0, edges=60)
     every = lattices.decode(weights, 1000)[0]
     monkeypatch.setattr(parsing, "_ROOM", 400)
+    monkeypatch.setattr("tensorsg.kernels.search.kbest._FIRST_ROOM", 128)
     found = lattices.decode(weights, 1000)[0]
     assert 0 < len(found) < len(every)
     assert [x.words for x in found] == [x.words for x in every[: len(found)]]

@@ -84,7 +84,7 @@ def _key(forest: Forest, pool: Array, derivation: Any) -> Yield:
     edge, offsets, whole = forest.edges[_edge(derivation)], forest.rules.target_offsets, silence()
     for at in range(offsets[edge.rule], offsets[edge.rule + 1]):
         symbol = _symbol(forest, derivation, edge, at)
-        whole = join(whole, word(symbol, 0) if symbol >= 0 else yield_of(pool[~symbol]))
+        whole = join(whole, word(symbol) if symbol >= 0 else yield_of(pool[~symbol]))
     return whole
 
 

@@ -11,13 +11,11 @@ from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text, Vocabulary, offsets_of
 from tensorsg.decoding.candidates import Candidates
 from tensorsg.grammar.trie import Strings
+from tensorsg.kernels.cpu.hypergraph.scheduler import schedule
+from tensorsg.kernels.problem import Problem
 from tensorsg.kernels.search.charts import Key, best_parts
 from tensorsg.structures.arguments import check_k
-from tensorsg.structures.forest import Forest
-from tensorsg.structures.hypergraph import Hypergraph
 from tensorsg.structures.lattice import Lattice
-
-_START = torch.zeros(1, dtype=torch.int64)
 
 
 @dataclass(eq=False)
@@ -71,17 +69,22 @@ class PhraseLattice:
 
     def key(self, tensor: int) -> Key:
         """For a search in which this score tensor has the edges."""
-        return Key(tensor, self.starts.astype(np.int64), self.target.ids, self.target.offsets)
+        return Key(tensor, self.target.ids, self.target.offsets)
 
     def best_paths(self, scores: Array, k: int, distinct: bool = True) -> Strings:
         """The edges of the `k` best paths in order; with `distinct`, no two have the same words."""
         if not len(self):
             return Strings.from_lists([[]])
+        check_k(k)
+        if np.shape(scores) != (len(self),):
+            raise ValueError(f"scores must have shape [{len(self)}], got {list(np.shape(scores))}")
         # Each node is built from the end of the lattice, so that pre-order is reading order.
         tails = np.where(self.ends == self.ends.max(), -1, self.ends)
-        graph = Hypergraph(self.graph.starts, torch.from_numpy(tails)[None, :, None], _START)
-        problem = Forest(graph, torch.from_numpy(scores)[None])._problem()
-        check_k(k)
+        heads, tails = (x.astype(np.int64)[None] for x in (self.starts, tails[:, None]))
+        rows = torch.from_numpy(schedule(heads, tails, np.zeros(1, np.int64), None))
+        problem = Problem(
+            "hypergraph", [torch.tensor(scores, dtype=torch.float64)[None]], [rows], []
+        )
         _, (found,) = best_parts(problem, k, self.key(0) if distinct else None)
         return Strings(found.entries.astype(np.int32), found.offsets)
 

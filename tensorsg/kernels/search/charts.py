@@ -26,16 +26,15 @@ _VISIT = np.dtype([("score", "f8"), ("uses", "f8"), ("lower", "i4"), ("upper", "
 
 
 class Key(NamedTuple):
-    """What a path through a lattice spells. Entry `e` of score tensor `tensor` is an edge that
-    leaves node `starts[e]`, with the words from `offsets[e]` to `offsets[e + 1]`."""
+    """A derivation spells the words of its parts, in pre-order. Entry `e` of score tensor `tensor`
+    has those from `offsets[e]` to `offsets[e + 1]`, and other parts have none."""
 
     tensor: int
-    starts: Array  # int64
     words: Array  # int32
     offsets: Array  # int64
 
 
-_NO_KEY = Key(NONE, np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, np.int64))
+_NO_KEY = Key(NONE, np.empty(0, np.int32), np.empty(0, np.int64))
 
 
 class Listed(NamedTuple):
@@ -52,11 +51,11 @@ class Listed(NamedTuple):
 def _spelling(graph: tuple[Any, Key], pool: Array, derivation: Any) -> Yield:
     key, whole = graph[1], silence()
     for f in range(FACTORS):
-        own, (tensor, e) = yield_of(pool[derivation.tails[f]]), locate(derivation.factors[f])
+        tensor, e = locate(derivation.factors[f])
         if derivation.factors[f] < ONE and tensor == key.tensor:
             for at in range(key.offsets[e], key.offsets[e + 1]):
-                own = join(own, word(key.words[at], key.starts[e]))
-        whole = join(whole, own)
+                whole = join(whole, word(key.words[at]))
+        whole = join(whole, yield_of(pool[derivation.tails[f]]))
     return whole
 
 

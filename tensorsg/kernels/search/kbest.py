@@ -27,16 +27,17 @@ _UNKNOWN, _UNTRIED = -2, -3
 """A derivation that has not been looked for; the `next` of one that is still a candidate."""
 _BASE = np.uint64(0x5851F42D4C957F2D)
 """Hashes are unsigned, because the compiler assumes that signed numbers never overflow."""
-_NOWHERE = 2**31 - 1
-_FIRST_ROOM, _MOST_ROOM = 2**12, 2**30
+_FIRST_ROOM, _MOST_ROOM = 2**17, 2**31
+"""In candidates. A page of the pool costs nothing until it is used."""
 
 DERIVATION = np.dtype(
     [("score", "f8"), ("size", "f8"), ("hash", "u8"), ("shift", "u8")]
     + [("factors", "i8", (FACTORS,)), ("tails", "i4", (FACTORS,))]
-    + [(name, "i4") for name in ("start", "order", "next", "lower", "upper")]
+    + [(name, "i4") for name in ("moved", "order", "next", "lower", "upper")]
 )
 """An edge's `factors`, and in `tails` a derivation of each. `size` counts the parts in all of it,
-`order` is higher than its tails', and `next` ranks just below it at its node."""
+`order` is higher than its tails', and `next` ranks just below it at its node. The tails after
+number `moved` are at their best."""
 _QUEUE = np.dtype([("node", "i8")] + [(x, "i4") for x in ("chain", "best", "last", "taken", "top")])
 """A node's list runs from `best` to `last`. `taken` is the candidate that last left the heap."""
 _DERIVATIONS, _QUEUES, _KEPT, _RESULTS = range(4)
@@ -46,31 +47,26 @@ class Yield(NamedTuple):
     hash: np.uint64
     shift: np.uint64
     """The hash's base, to the power of the number of words."""
-    start: int
-    """Where the words begin, for hypergraphs whose factors are not in reading order."""
 
 
 @inline
 def silence() -> Yield:
-    return Yield(np.uint64(0), np.uint64(1), _NOWHERE)
+    return Yield(np.uint64(0), np.uint64(1))
 
 
 @inline
-def word(number: int, start: int) -> Yield:
-    return Yield(np.uint64(number + 1), _BASE, widen(start))
+def word(number: int) -> Yield:
+    return Yield(np.uint64(number + 1), _BASE)
 
 
 @inline
 def yield_of(derivation: Any) -> Yield:
-    return Yield(derivation.hash, derivation.shift, widen(derivation.start))
+    return Yield(derivation.hash, derivation.shift)
 
 
 @inline
 def join(a: Yield, b: Yield) -> Yield:
-    """`a` and then `b`, unless `b` starts earlier."""
-    if b.start < a.start:
-        a, b = b, a
-    return Yield(a.hash * b.shift + b.hash, a.shift * b.shift, a.start)
+    return Yield(a.hash * b.shift + b.hash, a.shift * b.shift)
 
 
 class Lists(NamedTuple):
@@ -85,16 +81,16 @@ class Lists(NamedTuple):
 def _with_room(room: int, old: Lists | None = None) -> Lists:
     kinds = DERIVATION, _QUEUE, np.int32, np.int64
     used = np.array([1, 0, 0, 0]) if old is None else old.used
-    lists = Lists(*(np.empty(room, x) for x in kinds), np.full(room // 4, NONE, np.int32), used)
+    lists = Lists(*(np.empty(room, x) for x in kinds), np.full(room // 8, NONE, np.int32), used)
     if old is not None:
         for new, kept, count in zip(lists, old, used[[_DERIVATIONS, _QUEUES, _RESULTS]]):  # noqa: B905
-            new[:count] = kept[:count]
+            new[:count].view(np.uint8)[:] = kept[:count].view(np.uint8)  # not field by field
     return lists
 
 
 @inline
 def _bucket(lists: Lists, node: int) -> int:
-    return widen(np.uint64(node) * _BASE >> np.uint64(32)) % len(lists.buckets)
+    return widen(np.uint64(node) * _BASE >> np.uint64(32)) & (len(lists.buckets) - 1)
 
 
 @inline
@@ -131,22 +127,22 @@ def _candidate(lists: Lists, score: float, factors: Array) -> int:
     """An edge with the best derivation of each tail, which is found when the edge's turn comes."""
     number = _take_number(lists, _DERIVATIONS)
     new = lists.pool[number]
-    new.score, new.next = score, _UNTRIED
+    new.score, new.moved, new.next = score, 0, _UNTRIED
     for f in range(FACTORS):
         new.factors[f], new.tails[f] = factors[f], _UNKNOWN
     return number
 
 
 @inline
-def _open(lists: Lists, node: int, edges: Array, values: Array, degree: int) -> int:
+def _open(lists: Lists, node: int, edges: Array, values: Array, only_best: bool) -> int:
     """Give a node a queue that has taken its first best edge, as Viterbi does."""
     number, best = _take_number(lists, _QUEUES), 0
-    for e in range(degree):
+    for e in range(len(values)):
         best = e if values[e] > values[best] else best
     queue = lists.queues[number]
     queue.node, queue.best, queue.top = node, _UNKNOWN, NONE
     queue.taken = _candidate(lists, values[best], edges[best])
-    for e in range(degree):
+    for e in range(0 if only_best else len(values)):
         if e != best and values[e] > -math.inf:
             queue.top = push(lists.pool, queue.top, _candidate(lists, values[e], edges[e]))
     _enter(lists, number)
@@ -199,18 +195,17 @@ def _keep(lists: Lists, queue: Any, distinct: bool) -> bool:
 @inline
 def _add_successors(lists: Lists, old: Any) -> int:
     """Put what follows a derivation in the pool, or return a tail that must advance first."""
-    pool, first = lists.pool, FACTORS - 1
+    pool = lists.pool
     # So that each is reached once, a tail advances only while the later ones are at their best.
-    while first > 0 and old.tails[first] == _best(lists, old.factors[first]):
-        first -= 1
-    for f in range(first, FACTORS):
+    for f in range(old.moved, FACTORS):
         if pool[old.tails[f]].next == _UNKNOWN:
             return old.factors[f]
-    for f in range(first, FACTORS):
+    for f in range(old.moved, FACTORS):
         if pool[old.tails[f]].next != NONE:
             new = pool[_candidate(lists, old.score, old.factors)]
             for g in range(FACTORS):
-                new.tails[g] = pool[old.tails[g]].next if g == f else old.tails[g]
+                new.tails[g] = old.tails[g]
+            new.tails[f], new.moved = pool[old.tails[f]].next, f
     return NONE
 
 
@@ -218,7 +213,7 @@ def _add_successors(lists: Lists, old: Any) -> int:
 def _prepare(lists: Lists) -> None:
     empty = lists.pool[_EMPTY]
     empty.score, empty.size, empty.next = 0.0, 0.0, NONE
-    empty.hash, empty.shift, empty.start = silence()
+    empty.hash, empty.shift = silence()
     for number in range(lists.used[_QUEUES]):
         _enter(lists, number)
 
@@ -264,7 +259,7 @@ class Search:
                 if tail != NONE:
                     return tail
                 if distinct:
-                    taken.hash, taken.shift, taken.start = key(graph, pool, taken)
+                    taken.hash, taken.shift = key(graph, pool, taken)
                 if _keep(lists, queue, distinct):
                     return NONE
             tail = _add_successors(lists, taken)
@@ -297,7 +292,7 @@ class Search:
                     if lists.used[_DERIVATIONS] + degree + FACTORS > len(lists.pool):
                         return False
                     if at == NONE:
-                        at = _open(lists, node, edges, values, degree)
+                        at = _open(lists, node, edges, values[:degree], k == 1)
                     stack[height] = step(graph, lists, lists.queues[at], distinct)
                     height += -1 if stack[height] == NONE else widen(stack[height] != node)
                 last = lists.queues[0].last
@@ -313,13 +308,15 @@ class Search:
     ) -> Found:
         """The `k` best derivations of a root that has one. No node has more than `degree` edges.
 
-        There are fewer if there are no more, or if they would take more than `room` candidates.
+        There are fewer if there are no more, or if a pool of at least `room` candidates fills.
         """
         edges, values = np.empty((degree, FACTORS), np.int64), np.empty(degree)
-        lists, k = _with_room(room or _FIRST_ROOM), min(k, _MOST_ROOM)
-        while not self._extend(data, lists, edges, values, root, k, distinct) and room is None:
-            require_memory(4 * lists.pool.nbytes, torch.device("cpu"), "the k-best search")
-            if len(lists.pool) == _MOST_ROOM:
+        lists, k = _with_room(_FIRST_ROOM), min(k, _MOST_ROOM)
+        while not self._extend(data, lists, edges, values, root, k, distinct):
+            if room is not None and len(lists.pool) >= room:
+                break
+            if len(lists.pool) >= _MOST_ROOM:
                 raise MemoryError(f"the k-best search needs more than {_MOST_ROOM:,} candidates")
+            require_memory(4 * lists.pool.nbytes, torch.device("cpu"), "the k-best search")
             lists = _with_room(4 * len(lists.pool), lists)
         return Found(lists.pool[: lists.used[_DERIVATIONS]], lists.results[: lists.used[_RESULTS]])
