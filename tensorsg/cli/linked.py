@@ -12,17 +12,25 @@ if TYPE_CHECKING:
     from tensorsg.data.links import Links
 
 
-def linked_text(command: options.Command) -> options.Command:
-    """Add the text's files and the sources of links; the command gets `bitext` and `links`."""
-
-    @click.argument("files", nargs=-1, type=options.INPUT, metavar="BITEXT | SRC TGT")
-    @click.option(
+def links_file(command: options.Command) -> options.Command:
+    """Add --links and --one-based, which `given_links` reads."""
+    links = click.option(
         "--links",
         type=options.INPUT,
         metavar="FILE",
         help="0-based i-j links for the pairs, in place of aligning them.",
     )
-    @click.option("--one-based", is_flag=True, help="--links counts words from 1, not from 0.")
+    one_based = click.option(
+        "--one-based", is_flag=True, help="--links counts words from 1, not from 0."
+    )
+    return links(one_based(command))
+
+
+def linked_text(command: options.Command) -> options.Command:
+    """Add the text's files and the sources of links; the command gets `bitext` and `links`."""
+
+    @click.argument("files", nargs=-1, type=options.INPUT, metavar="BITEXT | SRC TGT")
+    @links_file
     @click.option("--model", metavar="DIR", help="Align the pairs with this saved aligner.")
     @options.encoding
     @functools.wraps(command)

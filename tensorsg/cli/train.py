@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tensorsg.cli import options
-from tensorsg.cli.linked import given_links
+from tensorsg.cli.linked import given_links, links_file
 
 if TYPE_CHECKING:
     from tensorsg.data.corpus import Bitext
@@ -69,13 +69,7 @@ class _OneOrTwoFiles(click.Command):
     help="Another translation of the --dev source; may be repeated.",
 )
 @click.option("--config", type=options.INPUT, metavar="YAML", help="Changes to the settings.")
-@click.option(
-    "--links",
-    type=options.INPUT,
-    metavar="FILE",
-    help="0-based i-j links for the training pairs, in place of aligning them.",
-)
-@click.option("--one-based", is_flag=True, help="--links counts words from 1, not from 0.")
+@links_file
 @click.option("--schedule", metavar="NAME", help="The steps of bootstrap, such as fstg_c_c_s2_itg.")
 @click.option("-o", "--output", required=True, metavar="DIR", help="Where to save the model.")
 @click.option(
