@@ -46,8 +46,8 @@ class Counts:
     def add(self, reader: Reader, evidence: Evidence, weights: np.ndarray) -> None:
         """Count a link of the given weight in each cell."""
         chunk, words, likeness = evidence.chunk, reader.words, evidence.cells.likeness
-        self.margins = self.margins or [Margins.of(x) for x in words]
-        self.tally.add(*lexicon.count_links(chunk, *self.margins, weights, chunk.longest()))
+        source, target = self.margins = self.margins or [Margins.of(x) for x in words]
+        self.tally.add(*lexicon.count_links(chunk, source, target, weights, chunk.longest()))
         lexicon.count_priors(chunk, *words, reader.priors, likeness, weights, self.priors)
         self.tokens += len(chunk.source), len(chunk.target)
         self.links += (weights * (weights > lexicon.LEAST_WEIGHT)).sum()
