@@ -120,24 +120,32 @@ def _one_symbol(item: Item, row: Row, down: bool) -> None:
 
 
 @inline
-def _many_symbols(item: Item, row: Row, down: bool) -> None:
-    """A vector that is zero wherever the term has a terminal is not passed on."""
+def _mix(item: Item, parent: int, arcs: int, child: int, live: int, down: bool) -> None:
+    """One term at one vector of cells, for each pair of symbols. Zeros are not passed on."""
     chart, at, symbols = item.chart, item.at, item.shape.symbols
+    if down:
+        for A in range(symbols):
+            above = keep(load(chart, parent + at.to_outside + A * at.symbol), live)
+            for B in range(symbols if support(above) else 0):
+                _pass_down(item, arcs + (A * symbols + B) * at.row, child + B * at.symbol, above)
+    else:
+        for B in range(symbols):
+            below = keep(load(chart, child + B * at.symbol), live)
+            for A in range(symbols if support(below) else 0):
+                arc = load(chart, arcs + (A * symbols + B) * at.row)
+                _add(chart, parent + A * at.symbol, arc * below)
+
+
+@inline
+def _many_symbols(item: Item, row: Row, down: bool) -> None:
+    """Only the lanes where a term has a terminal are live."""
     for t in range(TERM * row.first_term, TERM * row.stop_term, TERM):
-        for p in range(row.start, row.stop if item.terms[t + WORDS] <= row.words else 0, LANES):
-            (line, arc, child), parent = _operands(item, row, t, p), row.cells + p
-            live = first_lanes(row.stop - p) & support(load(chart, line))
-            for x in range(symbols if live else 0):
-                known = (parent + at.to_outside if down else child) + x * at.symbol
-                value = keep(load(chart, known), live)
-                for y in range(symbols if support(value) else 0):
-                    if down:
-                        _pass_down(
-                            item, arc + (x * symbols + y) * at.row, child + y * at.symbol, value
-                        )
-                    else:
-                        term = load(chart, arc + (y * symbols + x) * at.row) * value
-                        _add(chart, parent + y * at.symbol, term)
+        if item.terms[t + WORDS] <= row.words:
+            for p in range(row.start, row.stop, LANES):
+                line, arcs, child = _operands(item, row, t, p)
+                live = first_lanes(row.stop - p) & support(load(item.chart, line))
+                if live:
+                    _mix(item, row.cells + p, arcs, child, live, down)
 
 
 @inline
