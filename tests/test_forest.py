@@ -51,6 +51,14 @@ def test_random_forests_against_enumeration():
         assert torch.equal(useful[b], oracle.counts.any(0))
 
 
+def test_a_processor_without_range_flags_gets_the_same_results(monkeypatch):
+    graph = graph_of([chart(6), (TWICE, 3)])
+    forest = sg.Forest(graph, 500 * randn(*graph.heads.shape))
+    expected = forest.log_partition_and_marginals()
+    monkeypatch.setattr("tensorsg.kernels.cpu.driver.RANGE_FLAGS", 0)
+    torch.testing.assert_close(forest.log_partition_and_marginals(), expected)
+
+
 def test_a_chain_of_two_million_edges():
     scores = randn(10**6, 2)
     forest = sg.Forest(chain(10**6, 2), scores.view(1, -1))

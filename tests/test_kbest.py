@@ -2,6 +2,7 @@
 
 import math
 import random
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ import torch
 import tensorsg as sg
 from tensorsg.data.corpus import Text
 from tensorsg.decoding.phrase_lattice import PhraseLattice
+from tensorsg.jit import helper
+from tensorsg.kernels.cpu.recurrence import ONE
 from tensorsg.kernels.search import charts, kbest
 
 
@@ -52,6 +55,41 @@ def test_paths_with_ties_masks_and_silent_edges(seed, distinct, monkeypatch):
         assert set(paths) <= set(every) and len(set(map(name, paths))) == len(paths)
         assert [total(x) for x in paths] == [best[name(x)] for x in paths]
         assert [total(x) for x in paths] == sorted(best.values(), reverse=True)[:k]
+
+
+@helper
+def expand(graph, node, edges, values):
+    """Node 0 has the words a, b and a. Node 1 has two edges, each with three of node 0."""
+    for e in range(3 - node):
+        edges[e, 0] = edges[e, 1] = edges[e, 2] = 0 if node else ONE
+        edges[e, 0] = 0 if node else -2 - e
+        values[e] = 3 * graph[0] - e if node else graph[e]
+    return 3 - node
+
+
+@helper
+def rescore(graph, pool, old, new):
+    score = old.score
+    for f in range(3):
+        score += pool[new.tails[f]].score - pool[old.tails[f]].score
+    return score
+
+
+@helper
+def key(graph, pool, new):
+    whole = kbest.word(new.factors[0] == -3) if new.factors[0] < ONE else kbest.silence()
+    for tail in new.tails:
+        whole = kbest.join(whole, kbest.yield_of(pool[tail]))
+    return whole
+
+
+def test_all_three_factors_of_an_edge_may_be_nodes():
+    search = kbest.Search(helper(lambda x: x), expand, rescore, key, "", ("tests.test_kbest",))
+    leaves = 0.0, -2.0, -0.25
+    every = [sum(x) - e for x in product(leaves, repeat=3) for e in range(2)]
+    distinct = [sum(x) for x in product(leaves[:2], repeat=3)]
+    for has_key, expected in ((False, every), (True, distinct)):
+        assert search(leaves, 1, 3, 99, has_key).scores.tolist() == sorted(expected, reverse=True)
 
 
 def test_the_second_translation_is_found_behind_a_trillion_paths():

@@ -99,7 +99,7 @@ def other_tasks(bench: Bench) -> None:
     edges = parse_forest(10**6)
     scores = torch.randn(1, len(edges.heads), device=bench.device)
     forest = sg.Forest(edges.graph().to(bench.device), scores)
-    tasks = {"argmax": forest.argmax}
+    tasks = {"argmax": forest.argmax, "entropy": forest.entropy}
     if bench.device.type == "cpu":  # these run there whatever the device
         tasks["scheduling"] = edges.graph
         tasks["1,000 best as edge lists"] = partial(forest.topk_edges, 1000)

@@ -27,7 +27,7 @@ _UNKNOWN, _UNTRIED = -2, -3
 """A derivation that has not been looked for; the `next` of one that is still a candidate."""
 _BASE = np.uint64(0x5851F42D4C957F2D)
 """Hashes are unsigned, because the compiler assumes that signed numbers never overflow."""
-_FIRST_ROOM, _MOST_ROOM = 2**17, 2**31
+_FIRST_ROOM, _MOST_ROOM = 2**18, 2**31
 """In candidates. A page of the pool costs nothing until it is used."""
 
 DERIVATION = np.dtype(
@@ -40,7 +40,7 @@ DERIVATION = np.dtype(
 number `moved` are at their best."""
 _QUEUE = np.dtype([("node", "i8")] + [(x, "i4") for x in ("chain", "best", "last", "taken", "top")])
 """A node's list runs from `best` to `last`. `taken` is the candidate that last left the heap."""
-_DERIVATIONS, _QUEUES, _KEPT, _RESULTS = range(4)
+_DERIVATIONS, _QUEUES, _RESULTS, _TRIED = range(4)
 
 
 class Yield(NamedTuple):
@@ -75,17 +75,29 @@ class Lists(NamedTuple):
     results: Array
     stack: Array  # nodes, each waiting for a derivation of the next
     buckets: Array  # a hash table of the queues by node, with collisions along `chain`
-    used: Array  # [_DERIVATIONS, _QUEUES, _KEPT, _RESULTS]
+    used: Array  # how much of each of the first three, and how many derivations were tried
 
 
-def _with_room(room: int, old: Lists | None = None) -> Lists:
-    kinds = DERIVATION, _QUEUE, np.int32, np.int64
-    used = np.array([1, 0, 0, 0]) if old is None else old.used
-    lists = Lists(*(np.empty(room, x) for x in kinds), np.full(room // 8, NONE, np.int32), used)
-    if old is not None:
-        for new, kept, count in zip(lists, old, used[[_DERIVATIONS, _QUEUES, _RESULTS]]):  # noqa: B905
-            new[:count].view(np.uint8)[:] = kept[:count].view(np.uint8)  # not field by field
-    return lists
+def _with_room(room: int) -> Lists:
+    """`room` is a power of two."""
+    return Lists(
+        pool=np.empty(room, DERIVATION),
+        queues=np.empty(room, _QUEUE),
+        results=np.empty(room, np.int32),
+        stack=np.empty(room, np.int64),
+        buckets=np.full(room // 8, NONE, np.int32),
+        used=np.array([_EMPTY + 1, 0, 0, 0]),
+    )
+
+
+def _doubled(old: Lists) -> Lists:
+    if len(old.pool) >= _MOST_ROOM:
+        raise MemoryError(f"the k-best search needs more than {_MOST_ROOM:,} candidates")
+    require_memory(2 * old.pool.nbytes, torch.device("cpu"), "the k-best search")
+    new = _with_room(2 * len(old.pool))._replace(used=old.used)
+    for at in (_DERIVATIONS, _QUEUES, _RESULTS):  # as bytes, or NumPy copies field by field
+        new[at][: old.used[at]].view(np.uint8)[:] = old[at][: old.used[at]].view(np.uint8)
+    return new
 
 
 @inline
@@ -181,7 +193,7 @@ def _is_repeat(pool: Array, best: int, number: int) -> bool:
 def _keep(lists: Lists, queue: Any, distinct: bool) -> bool:
     """Add the candidate taken to its node's list, unless it is a repeat."""
     new = lists.pool[queue.taken]
-    new.order, new.next, new.lower, new.upper = _take_number(lists, _KEPT), _UNKNOWN, NONE, NONE
+    new.order, new.next, new.lower, new.upper = _take_number(lists, _TRIED), _UNKNOWN, NONE, NONE
     if queue.best == _UNKNOWN:
         queue.best = queue.taken
     elif distinct and _is_repeat(lists.pool, queue.best, queue.taken):
@@ -315,8 +327,5 @@ class Search:
         while not self._extend(data, lists, edges, values, root, k, distinct):
             if room is not None and len(lists.pool) >= room:
                 break
-            if len(lists.pool) >= _MOST_ROOM:
-                raise MemoryError(f"the k-best search needs more than {_MOST_ROOM:,} candidates")
-            require_memory(4 * lists.pool.nbytes, torch.device("cpu"), "the k-best search")
-            lists = _with_room(4 * len(lists.pool), lists)
+            lists = _doubled(lists)
         return Found(lists.pool[: lists.used[_DERIVATIONS]], lists.results[: lists.used[_RESULTS]])
