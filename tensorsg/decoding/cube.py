@@ -47,6 +47,7 @@ class Sentence(NamedTuple):
     matches: Array
     words: Array  # what copying each source word gives
     lm_words: Array
+    span_values: Array  # [match]
 
 
 class Search(NamedTuple):
@@ -79,6 +80,7 @@ class Problem(NamedTuple):
     sentence: Sentence
     lm: Table
     lm_weight: float
+    span_weight: float
     first_goal_group: int  # the groups from here to `first_copy_group` have the goal on the left
     first_copy_group: int
 
@@ -87,6 +89,7 @@ class Problem(NamedTuple):
 def _score(problem: Problem, hypotheses: Array, candidate: Any) -> None:
     rules, lm, matches = problem.rules, problem.lm, problem.sentence.matches
     match, score = matches[candidate.match], rules.scores[candidate.rule]
+    score += problem.span_weight * problem.sentence.span_values[candidate.match]
     is_goal = problem.first_goal_group <= match.group < problem.first_copy_group
     text = sentence_start(lm) if is_goal and match.second == ABSENT else empty_fragment()
     for at in range(rules.target_offsets[candidate.rule], rules.target_offsets[candidate.rule + 1]):

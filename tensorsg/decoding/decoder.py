@@ -1,7 +1,8 @@
 """Translation with a synchronous grammar and a language model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,18 +40,30 @@ class SearchConfig:
             raise InputError("pop_limit and rule_limit must be positive")
 
 
+class SpanFeature(NamedTuple):
+    """What each rule but the goal's adds to one of the parser's features, by the span it covers."""
+
+    name: str
+    values: Callable[[Array, Array, Array], Array]
+    """From a sentence, in the grammar's word numbers, and the starts and ends of spans."""
+
+
 class Decoder:
     """CKY with cube pruning. Its features are the parser's, WordPenalty (the number of words) and
     LanguageModel (the natural log probability)."""
 
     def __init__(
-        self, parser: Parser, language_model: LanguageModel, config: SearchConfig | None = None
+        self,
+        parser: Parser,
+        language_model: LanguageModel,
+        config: SearchConfig | None = None,
+        span_feature: SpanFeature | None = None,
     ) -> None:
         own = ("WordPenalty", "LanguageModel")
         if clash := set(own) & set(parser.feature_names):
             raise InputError(f"the decoder computes {min(clash)}; rename the grammar's feature")
         self.parser, self.language_model = parser, language_model
-        self.config = config or SearchConfig()
+        self.config, self.span_feature = config or SearchConfig(), span_feature
         self.feature_names = (*parser.feature_names, *own)
 
     def decode(self, source: Sentences, weights: Mapping[str, float], k: int = 1) -> Candidates:
@@ -76,11 +89,16 @@ class Prepared:
 
         charts = list(parser.charts(source))
         groups = np.unique(np.concatenate([np.empty(0, MATCH), *charts])["group"])
-        for chart in charts:
+        known_words = Strings(renumber(source, parser.grammar.source_words), source.offsets)
+        self._sentences, feature = [], decoder.span_feature
+        self._span_column = decoder.feature_names.index(feature.name) if feature else 0
+        for k, chart in enumerate(charts):
+            values = np.zeros(len(chart))
+            if feature:
+                values[:] = feature.values(known_words[k], chart["start"], chart["end"])
+                values[np.isin(chart["group"], range(*parser.goal_groups))] = 0
             chart["group"] = np.searchsorted(groups, chart["group"])
-        self._sentences = [
-            cube.Sentence(chart, words[k], lm_ids[words[k]]) for k, chart in enumerate(charts)
-        ]
+            self._sentences.append(cube.Sentence(chart, words[k], lm_ids[words[k]], values))
         self._goal_groups = tuple(np.searchsorted(groups, parser.goal_groups).tolist())
         self._groups = parser.groups.select(groups)
         self._target = target = parser.target.select(self._groups.symbols)
@@ -97,6 +115,7 @@ class Prepared:
         names, table = self._decoder.feature_names, self._decoder.language_model.table
         vector = weight_vector(weights, names)
         kept, rules = self._ranked_rules(vector)
+        own_weights = vector[-1], vector[self._span_column]
         pop_limit = self._decoder.config.pop_limit
         search = _room_for(self._sentences, pop_limit)
         longest = int(self._target.lengths.max(initial=0))
@@ -104,7 +123,7 @@ class Prepared:
         found = []
         for sentence in self._sentences:
             if len(sentence.matches):
-                problem = cube.Problem(rules, sentence, table, vector[-1], *self._goal_groups)
+                problem = cube.Problem(rules, sentence, table, *own_weights, *self._goal_groups)
                 size = cube.cube_prune(problem, search)
                 forest = Forest(rules, sentence, search.edges, search.hypotheses[:size])
                 found.append(best_translations(forest, pop_limit, longest, k))
@@ -113,6 +132,7 @@ class Prepared:
         derivations, words, used = (np.concatenate(x) for x in zip(nothing, *found, strict=True))
         applied = Strings(kept[used], offsets_of(derivations["rules"]))
         features = applied.reduce(np.add, self._features[applied.symbols])
+        features[:, self._span_column] += derivations["spans"]
         return Candidates(
             offsets_of([len(x.totals) for x in found]),
             Text(words, offsets_of(derivations["words"]), self._vocabulary),

@@ -12,7 +12,9 @@ from tensorsg.kernels.cpu.recurrence import FACTORS, locate, part, push
 from tensorsg.kernels.search.heap import NONE
 from tensorsg.kernels.search.kbest import Found, Search, Yield, join, silence, word, yield_of
 
-TRANSLATION = np.dtype([("score", "f8"), ("log_prob", "f8"), ("words", "i8"), ("rules", "i8")])
+TRANSLATION = np.dtype(
+    [("score", "f8"), ("log_prob", "f8"), ("spans", "f8"), ("words", "i8"), ("rules", "i8")]
+)
 
 
 class Forest(NamedTuple):
@@ -108,6 +110,7 @@ def _spell(forest: Forest, found: Found, out: Translations, stack: Array) -> int
             edge = forest.edges[_edge(derivation)]
             out.rules[applied], applied = edge.rule, applied + 1
             total.log_prob, total.rules = total.log_prob + edge.log_prob, total.rules + 1
+            total.spans += forest.sentence.span_values[edge.match]
             for at in range(offsets[edge.rule + 1] - 1, offsets[edge.rule] - 1, -1):
                 stack[height], height = _symbol(forest, derivation, edge, at), height + 1
     return written

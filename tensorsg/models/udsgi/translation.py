@@ -1,23 +1,18 @@
 """UDSGI Dense and Dense+Sparse (section 6): an induced grammar under the shared decoder."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tensorsg.arrays import Array
-from tensorsg.data.arguments import Sentences, as_text
-from tensorsg.data.corpus import Bitext, Text, offsets_of
+from tensorsg.data.corpus import Bitext, offsets_of
 from tensorsg.decoding import translator
-from tensorsg.decoding.decoder import Decoder, Prepared
+from tensorsg.decoding.decoder import Decoder, SpanFeature
 from tensorsg.decoding.translator import LONGEST
-from tensorsg.grammar.chart import ABSENT, MATCH, node_spans
-from tensorsg.grammar.parser import Parser, renumber
+from tensorsg.grammar.parser import Parser
 from tensorsg.grammar.rules import Grammar
-from tensorsg.grammar.trie import Strings
 from tensorsg.models.udsgi.features import boundary_scores, rule_features
 from tensorsg.models.udsgi.rules import SEVERAL, as_grammar, is_abstract_singleton
 from tensorsg.models.udsgi.weights import BE, PS, TEMPLATE_SHIFT, WORD_PAIR, SparseVector
@@ -25,7 +20,6 @@ from tensorsg.models.udsgi.weights import BE, PS, TEMPLATE_SHIFT, WORD_PAIR, Spa
 __all__ = ["LONGEST", "Translator", "dense_grammar", "statistics", "with_summaries"]
 
 SUMMARIES = ("RuleSummary", "WordPairSummary", "BoundarySummary")
-_BOUNDARY = SUMMARIES[2]
 _LEAST_COUNT = 1e-12
 
 
@@ -87,62 +81,6 @@ def with_summaries(
     )
 
 
-class _TextParser(Parser):
-    """The charts of one text, in which a unary rule above each X bears its span's boundary score.
-
-    These rules are numbered after the parser's own, one for each distinct score.
-    """
-
-    def __init__(self, parser: Parser, text: Text, boundary: SparseVector) -> None:
-        vars(self).update(vars(parser))
-        self._parser, self._charts = parser, []
-        source = Strings(renumber(text, parser.grammar.source_words), text.offsets)
-        scores = []
-        for k, chart in enumerate(parser.charts(text)):
-            i, j = node_spans(chart)
-            is_goal = (chart["group"] >= self.goal_groups[0]) & (
-                chart["group"] < self.goal_groups[1]
-            )
-            nodes = np.unique(chart["head"][~is_goal])
-            scores.append(boundary_scores(boundary, source[k], i[nodes], j[nodes]))
-            self._charts.append((chart, nodes, scores[-1]))
-        self._scores = np.unique(np.concatenate([np.zeros(0), *scores]))
-        added = np.arange(len(self._scores), dtype=np.int32)
-        ones = offsets_of(np.ones_like(added))
-        self.target = Strings.join([parser.target, Strings(np.full_like(added, ~0), ones)])
-        self.groups = Strings.join([parser.groups, Strings(len(parser) + added, ones)])
-
-    def charts(self, text: Text) -> Iterable[Array]:
-        for chart, nodes, scores in self._charts:
-            moved, above = chart.copy(), np.zeros(len(nodes), MATCH)
-            moved["head"] += np.searchsorted(nodes, chart["head"])
-            for tail in ("first", "second"):
-                moved[tail] += np.searchsorted(nodes, chart[tail], "right")
-            above["first"], above["second"] = nodes + np.arange(len(nodes)), ABSENT
-            above["head"] = above["first"] + 1
-            above["group"] = len(self._parser.groups) + np.searchsorted(self._scores, scores)
-            both = np.append(moved, above)
-            yield both[np.argsort(both["head"], kind="stable")]
-
-    def features(self, rules: Array) -> NDArray[np.float64]:
-        added, rows = rules >= len(self._parser), np.zeros((len(rules), len(self.feature_names)))
-        rows[~added] = self._parser.features(rules[~added])
-        column = self.feature_names.index(_BOUNDARY)
-        rows[added, column] = self._scores[rules[added] - len(self._parser)]
-        return rows
-
-
-class _BoundaryDecoder(Decoder):
-    def __init__(self, plain: Decoder, boundary: SparseVector) -> None:
-        super().__init__(plain.parser, plain.language_model, plain.config)
-        self._boundary = boundary
-
-    def prepare(self, source: Sentences) -> Prepared:
-        source = as_text(source)
-        parser = _TextParser(self.parser, source, self._boundary)
-        return Decoder(parser, self.language_model, self.config).prepare(source)
-
-
 @dataclass(frozen=True, eq=False)
 class Translator(translator.Translator):
     """A Dense+Sparse system: it also has the weights of the phrase-boundary features."""
@@ -159,8 +97,10 @@ class Translator(translator.Translator):
 
     @cached_property
     def decoder(self) -> Decoder:
-        plain = Decoder(Parser(self.grammar, self.parsing), self.language_model, self.search)
-        return _BoundaryDecoder(plain, SparseVector(self.boundary_keys, self.boundary_weights))
+        weights = SparseVector(self.boundary_keys, self.boundary_weights)
+        boundary = SpanFeature(SUMMARIES[2], partial(boundary_scores, weights))
+        parser = Parser(self.grammar, self.parsing)
+        return Decoder(parser, self.language_model, self.search, boundary)
 
 
 def statistics(grammar: Grammar) -> dict[str, dict[str, float]]:
