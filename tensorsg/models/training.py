@@ -17,7 +17,7 @@ import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
 from tensorsg.data.batching import Indices, ShardedBatches
@@ -165,20 +165,12 @@ def batch_loader(
     its step must still run. With a `seed`, batches are shuffled. `options` go to `DataLoader`.
     """
     sampler = ShardedBatches(batches, *rank_and_world_size(), seed)
-    dataset: Any = _Parts(collate or np.asarray)
-    return DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=_unchanged, **options)
+    return DataLoader(_Itself(), None, sampler=sampler, collate_fn=collate or np.asarray, **options)
 
 
-class _Parts:
-    def __init__(self, collate: Callable[[Indices], Any]) -> None:
-        self._collate = collate
-
-    def __getitem__(self, indices: Indices) -> Any:
-        return self._collate(indices)
-
-
-def _unchanged(batch: T) -> T:
-    return batch
+class _Itself(Dataset[Indices]):
+    def __getitem__(self, indices: Indices) -> Indices:
+        return indices
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import torch
 from torch.utils.data import DataLoader
@@ -13,17 +14,12 @@ Item = TypeVar("Item")
 Built = TypeVar("Built")
 
 
-class _Pickled:
+def _pickled(build: Callable[[Any], Any], item: Any) -> bytes:
     """Results travel as bytes: a shared tensor holds a file open, and /dev/shm may be tiny."""
-
-    def __init__(self, build: Callable[[Any], Any]) -> None:
-        self._build = build
-
-    def __getitem__(self, item: Any) -> bytes:
-        try:
-            return pickle.dumps(self._build(item))
-        except InputError as error:  # the DataLoader would bury its message in a traceback
-            return pickle.dumps(error)
+    try:
+        return pickle.dumps(build(item))
+    except InputError as error:  # the DataLoader would bury its message in a traceback
+        return pickle.dumps(error)
 
 
 def built_ahead(
@@ -37,10 +33,10 @@ def built_ahead(
     if not workers or len(items) < 2:
         yield from map(build, items)
         return
-    dataset: Any = _Pickled(build)
     # With no generator of its own, a DataLoader draws from the one that dropout uses.
     options: Any = {"num_workers": min(workers, len(items)), "generator": torch.Generator()}
-    for result in map(pickle.loads, DataLoader(dataset, None, sampler=items, **options)):
+    loader = DataLoader(cast(Any, items), None, collate_fn=partial(_pickled, build), **options)
+    for result in map(pickle.loads, loader):
         if isinstance(result, InputError):
             raise result
         yield result

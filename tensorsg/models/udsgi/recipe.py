@@ -66,8 +66,8 @@ def induction_stage(
     stages: Stages, data: TrainingData, config: Config, hardware: Hardware
 ) -> UDSGI:
     """Saved after each epoch. A run with more epochs goes on from an earlier one."""
-    lexicon, epochs = lexicon_stage(stages, data, config.fast_alignment, hardware), config.training
-    settings = replace(epochs, epochs=1), config.biparsing
+    lexicon, own = lexicon_stage(stages, data, config.fast_alignment, hardware), config.training
+    settings = replace(own, epochs=1), config.biparsing
     key = digest(data.bitext, lexicon.keys, lexicon.counts, settings)
 
     def save(module: UDSGI) -> None:
@@ -80,17 +80,15 @@ def induction_stage(
         stages.save("induction", key, module.to_saved())
 
     workers = hardware.worker_count()
-    module = UDSGI(
-        data.bitext, lexicon, epochs, config.biparsing, after_epoch=save, workers=workers
-    )
+    module = UDSGI(data.bitext, lexicon, own, config.biparsing, after_epoch=save, workers=workers)
     if left_out := len(data.bitext) - len(module.pairs):
         warn(f"induction leaves out {left_out:,} pair(s): a side is empty or over max_words")
     saved = stages.load("induction", key)
-    if saved and len(saved[0]["history"]) <= epochs.epochs:
+    if saved and len(saved[0]["history"]) <= own.epochs:
         module.restore(*saved)
         say(f"induction: {len(module.history)} epoch(s) kept from an earlier run")
     del saved
-    if remaining := epochs.epochs - len(module.history):
+    if remaining := own.epochs - len(module.history):
         make_trainer(hardware, remaining, "UDSGI").fit(module)
     return module
 
