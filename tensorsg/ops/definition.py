@@ -5,7 +5,6 @@
 call on to the dispatcher only if something is watching: that costs more than a small batch.
 """
 
-import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -72,7 +71,8 @@ class Operator:
         recorded = torch.compiler.is_exporting() or torch.jit.is_tracing()
         if recorded and not any(map(is_transformed, tensors)):
             return self.op(*args)
-        return list(_Apply.apply(call, *tensors))
+        transformed = torch._C._are_functorch_transforms_active()
+        return list((_Apply if transformed else _Direct).apply(call, *tensors))
 
 
 def operator(name: str, fake: Function, axis: int = 0) -> Callable[[Function], Operator]:
@@ -184,5 +184,13 @@ class _Apply(torch.autograd.Function):
         return tuple(x.unflatten(axis, folded[0].shape[:2]) for x in outputs), axis
 
 
-# `apply` asks for this at every call.
-_Apply.forward.__signature__ = inspect.signature(_Apply.forward)  # type: ignore[attr-defined]
+class _Direct(torch.autograd.Function):
+    """`_Apply` outside `torch.func`. With no `setup_context`, torch inspects no signature."""
+
+    backward, jvp = staticmethod(_Apply.backward), staticmethod(_Apply.jvp)
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        output = _Apply.forward(*inputs)
+        _Apply.setup_context(ctx, inputs, output)
+        return output

@@ -38,17 +38,17 @@ def dot(counts: Sequence[Tensor], values: Grads) -> Tensor:
     return total
 
 
-def _scaled(grad: Tensor | None, counts: Sequence[Tensor]) -> Grads:
+def _scaled(grad: Tensor | None, counts: Grads) -> Grads:
     if grad is None:
         return [None] * len(counts)
-    grad = grad.to(counts[0].dtype)
-    return [_times(grad.view(-1, *[1] * (x.dim() - 1)), x) for x in counts]
+    return [None if x is None else _times(grad, x) for x in counts]
 
 
-def _times(factor: Tensor, x: Tensor) -> Tensor:
+def _times(grad: Tensor, x: Tensor) -> Tensor:
     """For a large result, page faults cost more than the product; `filled` has fewer."""
+    factor = grad.to(x.dtype).view(-1, *[1] * (x.dim() - 1))
     free = not (torch.is_grad_enabled() or is_watched([factor, x]))
-    if not (free and x.is_cpu and x.nbytes >= 2**25) or any(map(is_transformed, (factor, x))):
+    if not (free and x.is_cpu and x.nbytes >= 2**22) or any(map(is_transformed, (factor, x))):
         return factor * x
     return torch.mul(factor, x, out=backends.load("cpu", x.device).filled([x], 0.0)[0])
 
@@ -125,8 +125,11 @@ def _inside_forward(args: list[Any], _: Any, along: list[Any]) -> list[Tensor]:
 
 def _counts_backward(args: list[Any], outputs: Any, grads: Grads, needs: Any) -> dict[int, Any]:
     *head, best = args
-    result = _scaled(grads[0], outputs[1:])
-    return {_SCORES: result if best else summed(result, _hessian_times(head, grads[1:]))}
+    wanted = [x if need else None for x, need in zip(outputs[1:], needs[_SCORES], strict=True)]
+    result = _scaled(grads[0], wanted)
+    if best or all(g is None for g in grads[1:]):
+        return {_SCORES: result}
+    return {_SCORES: summed(result, _hessian_times(head, grads[1:]))}
 
 
 def _counts_forward(args: list[Any], outputs: list[Tensor], along: list[Any]) -> list[Tensor]:

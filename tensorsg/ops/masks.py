@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -53,8 +52,7 @@ def _softened(scores: Tensor, limit: float, total: Tensor | None) -> Tensor:
 
 
 def _is_harmful(limit: float, total: Tensor) -> bool:
-    size = np.abs(total.numpy(force=True))
-    return bool(((size > _SLACK * limit) & (size < math.inf)).any())
+    return any(_SLACK * limit < abs(x) < math.inf for x in total.flatten().tolist())
 
 
 def softly(

@@ -104,12 +104,12 @@ class ITGAlignment(Synchronous):
         return validity.verdict(self.backend, "alignment", self._lower(counts), index)[0]
 
     def _lower(self, parts: Parts) -> list[Tensor]:
-        terminals = parts.links[..., None, None]
+        terminals, nothing = parts.links.view(*parts.links.shape, 1, 1), absent(parts.links)
         if "blocks" in parts._fields:
             terminals = torch.where(self._is_link(terminals.device), terminals, parts.blocks)
-        rules = parts.orientation if "orientation" in parts._fields else absent(parts.links)
-        spans = parts.spans if "spans" in parts._fields else absent(parts.links)
-        return [terminals, rules, absent(parts.links), spans, parts.src_null, parts.tgt_null]
+        rules = parts.orientation if "orientation" in parts._fields else nothing
+        spans = parts.spans if "spans" in parts._fields else nothing
+        return [terminals, rules, nothing, spans, parts.src_null, parts.tgt_null]
 
     def _raise(self, counts: list[Tensor], unused: float) -> Parts:
         terminals, orientation, _, spans, src_null, tgt_null = counts
