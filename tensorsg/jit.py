@@ -11,8 +11,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+
+from tensorsg.compiler import HelperCompiler, KernelCompiler, LeanCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -76,17 +76,21 @@ def _say_once(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def kernel(about: str = "", *, uses: tuple[str, ...] = (), **options: Any) -> Callable[[F], F]:
+def kernel(
+    about: str = "", *, uses: tuple[str, ...] = (), lean: bool = False, **options: Any
+) -> Callable[[F], F]:
     """Compile a function that Python calls, and cache it on disk.
 
     Args:
         about: What to tell the user while it compiles; nothing if it is quick.
         uses: Modules whose functions it closes over, besides those that its own module imports.
+        lean: Whether to neither unroll nor vectorise loops, which halves LLVM's time.
         options: Passed to `numba.njit`.
     """
 
     def decorate(function: F) -> F:
-        dispatcher = numba.njit(**_COMMON, **options)(function)
+        compiler = LeanCompiler if lean else KernelCompiler
+        dispatcher = numba.njit(**_COMMON, **options, pipeline_class=compiler)(function)
         try:
             dispatcher._cache = _SourceCache(function, about, uses)
         except RuntimeError:
@@ -96,30 +100,8 @@ def kernel(about: str = "", *, uses: tuple[str, ...] = (), **options: Any) -> Ca
     return decorate
 
 
-class _LinkOnlyLibrary(JITCodeLibrary):
-    def _optimize_final_module(self) -> None:
-        """Left to the kernel that links this library."""
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _LinkOnlyCompiler(Compiler):
-    """Stops at LLVM's IR. Numba would optimise and assemble each helper again in every function
-    above it, which takes more time than all the rest of a kernel's compilation."""
-
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        context = self.state.targetctx
-        self.state.library = _LinkOnlyLibrary(context.codegen(), function.__qualname__)
-        self.state.flags.no_compile = True
-        result = super().compile_extra(function)
-        key: Any = [].copy  # stands for the machine code: any built-in function that is unique
-        context.insert_user_function(key, result.fndesc, [result.library])
-        return result._replace(entry_point=key)
-
-
 def _for_kernels(function: F, **options: Any) -> F:
-    options |= {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": _LinkOnlyCompiler}
+    options |= {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": HelperCompiler}
     dispatcher = numba.njit(**_COMMON, **options)(function)
     template = dispatcher.get_call_template
     # Numba would compile a copy for each constant that an argument is given.
@@ -135,5 +117,5 @@ def helper(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A `helper` that is always inlined."""
+    """A `helper` that is always inlined, as is any helper that it is the first to call."""
     return _for_kernels(function, forceinline=True)

@@ -78,6 +78,29 @@ def test_only_items_that_lose_range_leave_plain_probability_space(monkeypatch):
     assert seen == {algebras.REAL: [0, 1, 2], algebras.WIDE: [1]}
 
 
+@pytest.mark.parametrize(
+    ("scale", "offset", "spans"), [(1, 0, False), (1000, 0, True), (1, 1e6, True)]
+)
+def test_many_symbols_against_the_plain_chart(scale, offset, spans):
+    """Nine symbols cross a tile, and the first pair has more splits and bispans than a group."""
+    case, items = Grammars(9, spans), ((6, 5), (2, 3), (0, 2), (0, 0))
+    scores = {k: scale * x + offset for k, x in case.random(items).items()}
+    scores["terminals"][1, :, :, :, 0] = -math.inf  # so that some bispans have no derivation
+    scores["rules"][:, :, 3] = -math.inf
+    ours, plain = (case.build(scores, items, backend=name) for name in ("cpu", "torch"))
+    assert driver.Batch(ours._problem(), "log").name == "listed"
+    found, expected = (x.log_partition_and_marginals() for x in (ours, plain))
+    assert expected[0][:3].isfinite().all()
+    close(found[0], expected[0])
+    close(flat(found[1]), flat(expected[1]), 1e-6)
+    if not offset:
+        close(ours.entropy(), plain.entropy(), 1e-6)
+        close(flat(ours.max_marginals()), flat(plain.max_marginals()))
+        close(flat(ours.argmax()).sum(1), flat(plain.argmax()).sum(1))
+        close(ours.log_prob(ours.argmax())[:3], (plain.max() - expected[0])[:3], 1e-6)
+        assert ours.log_prob(ours.sample((2,)))[:, :3].isfinite().all()
+
+
 def test_too_large_a_chart_is_refused(backend):
     spans = torch.zeros((), device=backend["device"]).expand(1, *[1001] * 4)
     for structure in (

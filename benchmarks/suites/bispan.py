@@ -74,7 +74,7 @@ def run(bench):
     bench.report("float64 GEMM", gemm / 1e9, "GFLOP/s")
     bench.report("BispanTree 30 x 30, log Z and backward", 1e3 * ours / BATCH, "ms a pair")
     rate = 12 * math.comb(33, 3) ** 2 * BATCH / ours
-    bench.report("  share of the GEMM rate", 100 * rate / gemm, "%", at_least=15)
+    bench.report("  share of the GEMM rate", 100 * rate / gemm, "%", at_least=45)
 
     def relative(name, work, **target):
         bench.report(f"  time of {name}", bench.seconds(work, 3) / ours, "x", **target)
@@ -103,9 +103,3 @@ def run(bench):
         bench.report(f"BispanTree, one pair of {words} x {words}", 1e3 * seconds, "ms")
         size = bench.peak_bytes(one_pair, words) / 1e6
         bench.report("  peak memory", size, "MB", at_most=1000 if words == 60 else None)
-
-    for symbols in (1, 4, 8):
-        shapes = (BATCH, 13, 13, 2, 2, symbols), (2, symbols, symbols, symbols), (symbols,)
-        scores = [torch.randn(shape, device=bench.device) for shape in shapes]
-        seconds = bench.seconds(with_backward(lambda *x: sg.ITG(*x).log_partition(), *scores))
-        bench.report(f"ITG 12 x 12, N = {symbols}", 1e3 * seconds / BATCH, "ms a pair")

@@ -54,6 +54,20 @@ class Shape(NamedTuple):
     has_mask: int
 
 
+class TreeShape(Shape):
+    """What a class fixes is a constant to Numba, so the CPU compiles each flavour alone."""
+
+    flavour, symbols, products, has_rules, has_spans = TREE, 1, 2, 0, 1
+
+
+class GrammarShape(Shape):
+    flavour = GRAMMAR
+
+
+class AlignmentShape(Shape):
+    flavour, symbols, products = ALIGNMENT, 3, 2
+
+
 def shape_of(problem: Problem, check: bool = True) -> Shape:
     """With `check` it reads the lengths, to refuse bad ones."""
     flavour, n, m = problem.options
@@ -69,7 +83,8 @@ def shape_of(problem: Problem, check: bool = True) -> Shape:
     else:
         sizes = (3, 2, terminals[3], terminals[4])
     given = (problem.scores[RULES], problem.scores[SPANS], mask)
-    return Shape(flavour, n, m, *sizes, *(int(x.shape[1] > 0) for x in given))
+    kind = (TreeShape, GrammarShape, AlignmentShape)[flavour]
+    return kind(flavour, n, m, *sizes, *(int(x.shape[1] > 0) for x in given))
 
 
 def fill(chart: Chart, problem: Problem) -> Tensor:

@@ -29,8 +29,8 @@ def _scores(terminals: Tensor, rules: Tensor, root: Tensor, spans: Tensor | None
 class ITG(Grammar):
     """Derivations of `A -> [B C]`, `A -> <B C>` and `A -> e/f` (Wu 1997).
 
-    The work is O(N^2 n^3 m^3 + N^3 n^2 m^2), and the memory O(N^2 n^2 m^2). On the CPU, a pair of
-    children that no rule allows costs nothing.
+    The work is O(N^2 n^3 m^3 + N^3 n^2 m^2), and the memory at most O(N^2 n^2 m^2). With many
+    symbols the CPU does it all as matrix products, in O(N n^2 m^2 + N^3) memory.
 
     Args:
         terminals: `terminals[b, i, p, a, c, A]` scores `A` rewriting to the `a` source words from

@@ -160,5 +160,6 @@ CHARTS: dict[Algebra, type[Chart]] = {}
 for _algebra in (MAX, REAL, DUAL_REAL, WIDE, DUAL_WIDE):
     _name = _algebra.name.title().replace(" ", "") + "Chart"
     # Numba's cache pickles these classes by name.
-    globals()[_name] = CHARTS[_algebra] = type(_name, (Chart,), {"__module__": __name__})
+    _constants = {"__module__": __name__, "planes": len(_algebra.zero)}
+    globals()[_name] = CHARTS[_algebra] = type(_name, (Chart,), _constants)
     ALGEBRAS[CHARTS[_algebra]] = _algebra

@@ -5,13 +5,14 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tensorsg.kernels.cpu import algebras, parts
+from tensorsg.arrays import Array
+from tensorsg.kernels import bispan
+from tensorsg.kernels.cpu import algebras, parts, solver
 from tensorsg.kernels.cpu.machine import RANGE_FLAGS
 from tensorsg.kernels.cpu.recurrence import FACTORS, ONE, Plan, Recurrence, locate_all
 from tensorsg.kernels.cpu.solver import INSIDE, OUTSIDE, TRACE, Job, Memory, build_solver
@@ -36,8 +37,9 @@ _EDGES_A_THREAD = 50_000
 """Less work than this is done before another thread wakes."""
 _LONG_EDGES = 20_000_000
 """More work than this may last long enough for someone to press Ctrl-C."""
+_NONE = np.zeros((0, 0), np.int64)
 _kept = threading.local()
-_loaded: set[tuple[str, algebras.Algebra]] = set()
+_loaded: set[object] = set()
 
 
 @cache
@@ -88,66 +90,88 @@ def filled(like: Sequence[Tensor], fill: float, front: tuple[int, ...] = ()) -> 
     require_memory(math.prod(front) * sum(x.nbytes for x in like), _CPU, "the result")
     dtype = np.float64 if like[0].dtype == torch.float64 else np.float32
     results = [
-        torch.from_numpy(np.zeros(shape, dtype)) if all(shape) else like[0].new_zeros(shape)
-        for shape in ((*front, *x.shape) for x in like)
+        torch.from_numpy(np.zeros(shape, dtype)) if all(shape) else like[0].new_empty(shape)
+        for shape in [(*front, *x.shape) for x in like]
     ]
     return [x.fill_(fill) for x in results] if fill else results
+
+
+def _planned(problem: Problem) -> tuple[str, Plan]:
+    """The recurrence whose kernels are to run, and its plan.
+
+    The bispan kernels are the faster at splits, of which a bispan has (n + 3) (m + 3) / 9 on
+    average, and the listed ones at a grammar's N^3 rules.
+    """
+    name, scores, _, options = problem
+    if name == "bispan" and options[0] == bispan.GRAMMAR:
+        (n, m), symbols = options[1:], scores[bispan.TERMINALS].shape[-1]
+        if symbols**3 >= 2 * (n + 3) * (m + 3):
+            listed = importlib.import_module(f"{__package__}.listed.layout")
+            return "listed", listed.dense_plan(problem)
+    return name, recurrence(name).plan(problem)
 
 
 class Batch:
     """A problem with its plan and results, ready for the solver."""
 
     def __init__(self, problem: Problem, semiring: SemiringName) -> None:
-        self.name, self.algebras = problem.recurrence, _ALGEBRAS[semiring]
+        (self.name, self.plan), self.algebras = _planned(problem), _ALGEBRAS[semiring]
         if not (recurrence(self.name).bounded and RANGE_FLAGS):
             self.algebras = self.algebras[-1:]
-        self.plan = recurrence(self.name).plan(problem)
         self.scores = self.dense(problem.scores, _chart_bytes(self.plan, self.algebras[0]))
         self.values = np.zeros((2, problem.batch))
 
     @staticmethod
     def dense(tensors: Sequence[Tensor], reserve: int = 0) -> list[Tensor]:
-        require_memory(reserve + sum(x.nbytes for x in tensors if not x.is_contiguous()), _CPU)
-        return [x.contiguous() for x in tensors]
+        copied = [x.nbytes for x in tensors if not x.is_contiguous()]
+        require_memory(reserve + sum(copied), _CPU)
+        return [x.contiguous() for x in tensors] if copied else list(tensors)
 
-    def job(self, task: int, *columns: Sequence[Tensor], **fields: Any) -> Job:
+    def job(
+        self, task: int, *columns: Sequence[Tensor], seeds: Array = _NONE, walks: Array = _NONE
+    ) -> Job:
         """`columns` are the tangents, counts and slopes, each possibly empty."""
-        tensors = np.zeros((len(self.scores), parts.COLUMNS), np.int64)
-        tensors[:, parts.SIZE] = [math.prod(x.shape[1:]) for x in self.scores]
-        for column, group in enumerate((self.scores, *columns)):
-            tensors[: len(group), column] = [x.data_ptr() for x in group]
-        defaults: dict[str, Any] = {
-            "items": np.argsort(-self.plan.cost, kind="stable"),
-            "seeds": np.zeros((0, 0), np.int64),
-            "walks": np.zeros((0, 0), np.int64),
-        }
+        unused = [0] * len(self.scores)
+        table = [[x.data_ptr() for x in group] or unused for group in (self.scores, *columns)]
+        table += [unused] * (parts.SIZE - len(table))
+        table.append([math.prod(x.shape[1:]) for x in self.scores])
         return Job(
             task=task,
-            tensors=tensors,
+            tensors=np.array(list(zip(*table, strict=True)), np.int64),
             width=self.scores[0].element_size(),
+            items=(-self.plan.cost).argsort(kind="stable"),
             tickets=np.zeros(1, np.int64),
+            seeds=seeds,
+            walks=walks,
             values=self.values,
             finished=np.zeros(len(self.plan.cost), np.bool_),
-            **(defaults | fields),
         )
 
     def solve_on(self, memory: Memory, algebra: algebras.Algebra, job: Job) -> None:
-        _solver(self.name, algebra)(memory, self.plan.data, job)
+        kind = solver.Counting if algebra.dual else solver.Request
+        if algebra is algebras.MAX:  # few programs need max-marginals
+            kind = solver.Counting if job.task == OUTSIDE else solver.Tracing
+        _solver(self.name, algebra)(memory, self.plan.data, kind(*job))
 
     def run(self, job: Job) -> None:
         """Solve each item in the fastest algebra that keeps it exact."""
         for algebra in self.algebras:
             if len(job.items):
                 self._run_in(algebra, job)
-                job = job._replace(
-                    items=job.items[~job.finished[job.items]], tickets=np.zeros(1, np.int64)
-                )
+            if all(job.finished.tolist()):
+                return
+            left = job.items[~job.finished[job.items]]
+            job = job._replace(items=left, tickets=np.zeros(1, np.int64))
+
+    def _cost(self, job: Job) -> float:
+        return sum(self.plan.cost[job.items].tolist())
 
     def _run_in(self, algebra: algebras.Algebra, job: Job) -> None:
         size = _chart_bytes(self.plan, algebra)
         require_memory(size, _CPU)
-        worthwhile = int(self.plan.cost[job.items].sum() // _EDGES_A_THREAD)
-        threads = max(1, min(torch.get_num_threads(), len(job.items), worthwhile))
+        threads = min(torch.get_num_threads(), len(job.items))
+        if threads > 1:
+            threads = max(1, min(threads, int(self._cost(job) // _EDGES_A_THREAD)))
         if threads > 1 and size > _KEPT_BYTES:
             threads = max(1, min(threads, free_memory(_CPU) // (2 * size)))
         self.share(job, algebra, lambda: allocate(self.plan, algebra, len(self.scores)), threads)
@@ -169,29 +193,30 @@ class Batch:
                 table[parts.STOPPED] = 1
 
         walks = job.seeds.size * self.plan.depth * self.plan.degree
-        long = self.plan.cost[job.items].sum() + walks > _LONG_EDGES
-        if long and (self.name, algebra) not in _loaded:  # here, where Ctrl-C stops the compiler
+        long = self._cost(job) + walks > _LONG_EDGES
+        kind = long and (self.name, algebra, job.task, *map(type, self.plan.data))
+        if long and kind not in _loaded:  # here, where Ctrl-C stops the compiler
             self.solve_on(provide(), algebra, job._replace(tickets=np.full(1, NO_TICKETS)))
-            _loaded.add((self.name, algebra))
+            _loaded.add(kind)
         in_threads(work, threads, stop, long)
 
     def poison(self, results: Sequence[Tensor], axis: int) -> None:
         """Fill the results of each item that has a NaN or +inf score with NaN."""
-        if (bad := np.flatnonzero(np.isnan(self.values[0]))).size:
+        if bad := [b for b, value in enumerate(self.values[0].tolist()) if math.isnan(value)]:
             for x in results:
-                x.index_fill_(axis, torch.from_numpy(bad), math.nan)
+                x.index_fill_(axis, torch.tensor(bad), math.nan)
 
 
 def solve(
     problem: Problem, semiring: SemiringName, tangents: Sequence[Tensor], outside: bool
 ) -> Solution:
     batch = Batch(problem, semiring)
-    tangents = batch.dense(tangents)
+    tangents = tangents and batch.dense(tangents)
     counts = filled(batch.scores, -math.inf if semiring == "max" else 0.0) if outside else []
     slopes = filled(batch.scores, 0.0) if outside and tangents else []
     batch.run(batch.job(OUTSIDE if outside else INSIDE, tangents, counts, slopes))
     batch.poison(counts + slopes, 0)
-    value, slope = (torch.from_numpy(x.copy()) for x in batch.values)
+    value, slope = (torch.from_numpy(batch.values[k].copy()) for k in range(2))
     return Solution(value, slope, counts, slopes)
 
 

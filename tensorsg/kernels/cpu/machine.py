@@ -48,6 +48,14 @@ def lost_range(code: Code, chart: Any) -> Any:
     )
 
 
+@primitive(types.void)
+def prefetch(code: Code, chart: Any, index: Any) -> None:
+    """Start to bring a cell into the cache."""
+    reading, nearest, data = _INT(0), _INT(3), _INT(1)
+    for pointer in code.pointers(chart, index, 1):
+        call(code.builder, "llvm.prefetch.p0", ir.VoidType(), pointer, reading, nearest, data)
+
+
 @intrinsic
 def take_ticket(typing_context: Any, counter: Any) -> Any:
     """Add one to `counter[0]` and return its old value, which no other thread gets."""

@@ -56,6 +56,8 @@ class Recurrence(NamedTuple):
     """`(item, factor)`: the log value of a node or part after `inside`, shifted as the chart is."""
     bounded: bool
     """Whether to try plain probability space first."""
+    lean: bool = False
+    """Whether its loops gain nothing from the compiler's unrolling; see `jit.kernel`."""
 
 
 @inline

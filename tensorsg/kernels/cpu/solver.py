@@ -45,6 +45,20 @@ class Job(NamedTuple):
     finished: np.ndarray
 
 
+class Request(Job):
+    """A job whose class says which tasks to compile the solver for."""
+
+    may_count, may_trace = True, True
+
+
+class Counting(Request):
+    may_trace = False
+
+
+class Tracing(Request):
+    may_count = False
+
+
 @helper
 def point_at(table: np.ndarray, tensors: np.ndarray, width: int, b: int, result: int) -> None:
     """Aim the table at the scores of item `b`, and at row `result` of the outputs."""
@@ -81,7 +95,7 @@ def edge_valuer(recurrence: Recurrence) -> Callable[..., float]:
 
 
 def build_solver(recurrence: Recurrence, module: str, about: str) -> Callable[..., None]:
-    _, open_item, inside, outside, incoming, worth, _ = recurrence
+    _, open_item, inside, outside, incoming, worth, _, lean = recurrence
     value_of = edge_valuer(recurrence)
 
     @helper
@@ -121,8 +135,8 @@ def build_solver(recurrence: Recurrence, module: str, about: str) -> Callable[..
                     stack[height + f] = edges[e, FACTORS - 1 - f]
                 height += FACTORS
 
-    @kernel(about, uses=(module,), _nrt=False)
-    def solve(memory: Memory, data: Any, job: Job) -> None:
+    @kernel(about, uses=(module,), lean=lean, _nrt=False)
+    def solve(memory: Memory, data: Any, job: Request) -> None:
         chart = memory.chart
         while True:
             ticket = take_ticket(job.tickets)
@@ -137,10 +151,15 @@ def build_solver(recurrence: Recurrence, module: str, about: str) -> Callable[..
             value = math.nan if memory.table[parts.POISONED] else score_of(root) + shift
             job.values[0, b] = value
             job.values[1, b] = 0.0 if value == -math.inf else slope_of(root) + 0.0 * value
-            if job.task == OUTSIDE and value > -math.inf and not lost_range(chart):
+            if (
+                job.may_count
+                and job.task == OUTSIDE
+                and value > -math.inf
+                and not lost_range(chart)
+            ):
                 outside(item, seed_of(root))
             job.finished[b] = not lost_range(chart)
-            if job.task == TRACE and value > -math.inf and job.finished[b]:
+            if job.may_trace and job.task == TRACE and value > -math.inf and job.finished[b]:
                 for sample in range(max(len(job.seeds), 1)):
                     if stopped(chart):
                         return

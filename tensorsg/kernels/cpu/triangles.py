@@ -13,17 +13,7 @@ import numpy as np
 
 from tensorsg.jit import helper, inline
 from tensorsg.kernels.cpu.algebras import Chart
-from tensorsg.kernels.cpu.elements import (
-    Element,
-    get,
-    lane,
-    load,
-    put,
-    support,
-    total,
-    zero,
-    zeros,
-)
+from tensorsg.kernels.cpu.elements import Element, get, load, put, support, total, zero, zeros
 from tensorsg.kernels.cpu.lanes import LANES
 from tensorsg.kernels.cpu.tiles import (
     ALL_LANES,
@@ -31,6 +21,7 @@ from tensorsg.kernels.cpu.tiles import (
     load_tile,
     multiply_add,
     put_tile,
+    substituted,
     transposed,
     zero_tile,
 )
@@ -100,7 +91,7 @@ def write(space: Space, index: int, x: Element) -> None:
     if not space.flags[block]:
         if not support(x):
             return
-        put_tile(space.chart, block * BLOCK, zero_tile(space.chart))
+        put_tile(space.chart, block * BLOCK, LANES, zero_tile(space.chart))
     put(space.chart, index, x)
     space.flags[block] |= 1 << (index >> 3 & 7) | 256 << (index & 7)
 
@@ -154,7 +145,8 @@ def transpose(space: Space, out: int, matrix: int) -> None:
         found = space.flags[matrix + s]
         space.flags[out + s] = (found & ALL_LANES) << 8 | found >> 8
         if found:
-            put_tile(chart, (out + s) * BLOCK, transposed(load_tile(chart, (matrix + s) * BLOCK)))
+            tile = load_tile(chart, (matrix + s) * BLOCK, LANES)
+            put_tile(chart, (out + s) * BLOCK, LANES, transposed(tile))
 
 
 @inline
@@ -193,7 +185,7 @@ def _multiply_some(space: Space, out: int, wanted: int, first: int, last: int, s
             else:
                 row, column, start, stop = high, low, 0, low + 1
             found: Any = np.int64(flags[out + s])
-            tile = load_tile(chart, (out + s) * BLOCK) if found else zero_tile(chart)
+            tile = load_tile(chart, (out + s) * BLOCK, LANES) if found else zero_tile(chart)
             for v in range(start, stop):
                 a, b, upper = slot(row, v), slot(v, column), v == row and not swap
                 k = 2 * first + swap
@@ -203,7 +195,7 @@ def _multiply_some(space: Space, out: int, wanted: int, first: int, last: int, s
                     k += 2
             if found:
                 flags[out + s] = found
-                put_tile(chart, (out + s) * BLOCK, tile)
+                put_tile(chart, (out + s) * BLOCK, LANES, tile)
 
 
 @helper
@@ -247,22 +239,15 @@ def _live_or_zero(space: Space, block: int) -> int:
 
 @helper
 def _solve_one(space: Space, system: System, row_block: int, column_block: int) -> None:
-    """Finish one block of a single equation; the running row never leaves its register."""
+    """Finish one block of a single equation."""
     chart, s = space.chart, slot(row_block, column_block)
     below = _live_or_zero(space, system.below + slot(row_block, row_block))
     before = _live_or_zero(space, system.before + slot(column_block, column_block))
-    weights = _live_or_zero(space, system.weights + s)
+    weights = (system.weights + s) * BLOCK
     sums, unknowns, found = (system.sums + s) * BLOCK, (system.unknowns + s) * BLOCK, 0
-    for r in range(LANES - 1, -1, -1):
-        row = load(chart, sums + r * LANES)
-        for v in range(LANES - 1, r, -1):
-            row += get(chart, below + r * LANES + v) * load(chart, unknowns + v * LANES)
-        if support(row):
-            for v in range(LANES - 1):
-                onward = get(chart, weights + r * LANES + v) * load(chart, before + v * LANES)
-                row += lane(row, v) * onward
-        put(chart, sums + r * LANES, row)
-        row *= load(chart, weights + r * LANES)
+    put_tile(chart, sums, LANES, substituted(chart, sums, weights, below, before))
+    for r in range(LANES):
+        row = load(chart, sums + r * LANES) * load(chart, weights + r * LANES)
         put(chart, unknowns + r * LANES, row)
         found |= row_flags(row, r)
     space.flags[system.unknowns + s] = found
@@ -275,7 +260,7 @@ def _solve_many(space: Space, system: System, row_block: int, column_block: int)
     below = system.below + slot(row_block, row_block)
     before = system.before + slot(column_block, column_block)
     for r in range(LANES - 1, -1, -1):
-        weights = _live_or_zero(space, system.weights + s) + r * LANES
+        weights = (system.weights + s) * BLOCK + r * LANES
         sums = (system.sums + s) * BLOCK + r * LANES
         for v in range(LANES - 1):
             for b in range(count):
@@ -301,7 +286,7 @@ def _add_solved(space: Space, system: System, a: int, row: int, column: int) -> 
     chart, size, block = space.chart, space.size, system.sums + a * space.size + slot(row, column)
     start, stop = (0, space.side) if system.lower else (row, column + 1)
     found: Any = np.int64(space.flags[block])
-    tile = load_tile(chart, block * BLOCK) if found else zero_tile(chart)
+    tile = load_tile(chart, block * BLOCK, LANES) if found else zero_tile(chart)
     for b in range(system.order):
         x, ab = system.unknowns + b * size, (a * system.order + b) * size
         for step in range(row, stop + column - start + 1):
@@ -310,20 +295,20 @@ def _add_solved(space: Space, system: System, a: int, row: int, column: int) -> 
             left, right = left + slot(row, v), right + slot(v, column)
             # This block of X is still dead, so it adds nothing.
             tile, found = _add_block_product(space, tile, found, left, right, False)
-    put_tile(chart, block * BLOCK, tile)
+    put_tile(chart, block * BLOCK, LANES, tile)
     space.flags[block] = found
     return found
 
 
 @helper
-def solve(space: Space, system: System, wanted: int) -> None:
-    """Solve the system, in the blocks where `wanted` is alive; X is zero in the others."""
+def solve(space: Space, system: System) -> None:
+    """Solve the system, in the blocks where W is alive; X is zero in the others."""
     flags, size, count = space.flags, space.size, system.order
     clear(space, system.unknowns, count)
     for row in range(space.side - 1, -1, -1):
         for column in range(0 if system.lower else row, row + 1 if system.lower else space.side):
             s, found = slot(row, column), 0
-            if not flags[wanted + s]:
+            if not flags[system.weights + s]:
                 continue
             for a in range(count):
                 found |= _add_solved(space, system, a, row, column)

@@ -12,4 +12,4 @@ from tensorsg.kernels.cpu.bispan.outside import outside
 from tensorsg.kernels.cpu.bispan.rules import incoming, worth
 from tensorsg.kernels.cpu.recurrence import Recurrence
 
-RECURRENCE = Recurrence(plan, open_item, inside, outside, incoming, worth, bounded=True)
+RECURRENCE = Recurrence(plan, open_item, inside, outside, incoming, worth, bounded=True, lean=True)

@@ -1,13 +1,13 @@
 """What the inside and the outside pass both do in a source span."""
 
 from tensorsg.jit import helper, inline
-from tensorsg.kernels.bispan import ALIGNMENT, SPANS, TREE
-from tensorsg.kernels.cpu.bispan.layout import Item, rule_slot, span_offset
+from tensorsg.kernels.bispan import ALIGNMENT, SPANS
+from tensorsg.kernels.cpu.bispan.layout import Item, rule_slot, span_offset, weights_of
 from tensorsg.kernels.cpu.elements import Element, get, keep, one, put, spread, support, zero, zeros
 from tensorsg.kernels.cpu.lanes import LANES
 from tensorsg.kernels.cpu.parts import true_bits, weights
 from tensorsg.kernels.cpu.tiles import BLOCK
-from tensorsg.kernels.cpu.triangles import add_scaled, cell, clear, row_flags, slot, write
+from tensorsg.kernels.cpu.triangles import add_scaled, clear, row_flags, slot
 
 BELOW, BEFORE = range(2)
 """An empty-source child that follows its sibling in the target adds to F, else to L."""
@@ -34,12 +34,6 @@ def lanes_between(low: int, high: int) -> int:
     return (1 << min(max(high + 1, 0), LANES)) - 1 & -1 << min(max(low, 0), LANES)
 
 
-@inline
-def weights_vary(item: Item) -> bool:
-    """Whether W differs from one source span to the next."""
-    return item.shape.flavour != ALIGNMENT or item.shape.has_spans + item.shape.has_mask > 0
-
-
 @helper
 def weigh(item: Item, i: int, j: int) -> None:
     """Set W: the span scores, and zero for cells that do not exist or are masked."""
@@ -47,7 +41,7 @@ def weigh(item: Item, i: int, j: int) -> None:
     narrowest = 1 if i == j or shape.flavour == ALIGNMENT else 0
     for high in range(side):
         for low in range(high + 1):
-            block, found, first = item.at.weights + slot(low, high), 0, high * LANES
+            block, found, first = weights_of(item, i, j) + slot(low, high), 0, high * LANES
             for r in range(LANES):
                 p = low * LANES + r
                 offset = span_offset(shape, i, j, p, first)
@@ -63,18 +57,6 @@ def weigh(item: Item, i: int, j: int) -> None:
                 put(chart, block * BLOCK + r * LANES, row)
                 found |= row_flags(row, r)
             item.space.flags[block] = found
-
-
-@inline
-def is_word_wide_tree(item: Item, i: int, j: int) -> bool:
-    return item.shape.flavour == TREE and j == i + 1
-
-
-@helper
-def stop_word_pairs(item: Item) -> None:
-    """Zero W where TREE pairs one word with one word: those cells do not split."""
-    for p in range(item.m):
-        write(item.space, cell(item.at.weights, p, p + 1), zero(item.chart))
 
 
 @inline

@@ -2,7 +2,7 @@
 
 import math
 
-from tensorsg.jit import helper, inline
+from tensorsg.jit import helper
 from tensorsg.kernels.bispan import (
     ALIGNMENT,
     GRAMMAR,
@@ -16,14 +16,16 @@ from tensorsg.kernels.bispan import (
 )
 from tensorsg.kernels.cpu.bispan import cells
 from tensorsg.kernels.cpu.bispan.layout import (
+    LEAF,
     Item,
     columns_in_cache,
-    leaf_channel,
     matrix,
     product_channel,
     product_of,
     span_offset,
     terminal_offset,
+    weights_of,
+    weights_vary,
 )
 from tensorsg.kernels.cpu.elements import (
     bounded,
@@ -85,12 +87,12 @@ def _choose_gauge(item: Item) -> float:
 def _prepare(item: Item) -> None:
     chart, shape, at = item.chart, item.shape, item.at
     item.gauge[0] = gauge = _choose_gauge(item) if bounded(chart) else 0.0
-    put_tile(chart, BLOCK, zero_tile(chart))
+    put_tile(chart, BLOCK, LANES, zero_tile(chart))
     for block in range(at.blocks):
         item.space.flags[block] = block < at.weights
     for r in range(at.rule_sums - at.rules):
         put(chart, at.rules + r, weight(chart, RULES, r, 0.0) if shape.has_rules else one(chart))
-    if not cells.weights_vary(item):
+    if not weights_vary(item):
         cells.weigh(item, 0, 1)
     if shape.flavour == ALIGNMENT:
         for w in range(item.n + item.m):
@@ -118,10 +120,7 @@ def _add_terminals(item: Item, i: int, j: int) -> None:
 def _absorb_nulls(item: Item, i: int, j: int) -> None:
     """U[p, q] = terminal + U[p, q-1] null(q-1), and L[i, j] = U + L[i, j-1] null(j-1)."""
     chart, shape, space, a = item.chart, item.shape, item.space, j - i
-    leaves, trailed = (
-        matrix(item, i, j, leaf_channel(item)),
-        matrix(item, i, j, leaf_channel(item) + 1),
-    )
+    leaves, trailed = matrix(item, i, j, LEAF), matrix(item, i, j, LEAF + 1)
     for p in range(item.m if a <= shape.src_phrase else 0):
         running = zero(chart)
         for q in range(p + 1, item.m + 1):
@@ -134,7 +133,7 @@ def _absorb_nulls(item: Item, i: int, j: int) -> None:
             write(space, cell(trailed, p, q), running)
             running = settled(running)
     add_scaled(space, leaves, trailed, one(chart))
-    shorter = matrix(item, i, j - 1, leaf_channel(item))
+    shorter = matrix(item, i, j - 1, LEAF)
     add_scaled(space, leaves, shorter, get(chart, item.at.nulls + j - 1))
 
 
@@ -155,7 +154,7 @@ def _add_splits(item: Item, i: int, j: int, ends: bool) -> None:
                 if tree or inverted:
                     count = list_product(space, count, second, first)
         out = item.at.sums if tree else matrix(item, i, j, product_channel(shape, t))
-        multiply(space, out, count, UPPER_UPPER, item.at.weights)
+        multiply(space, out, count, UPPER_UPPER, weights_of(item, i, j))
         count = 0
 
 
@@ -164,18 +163,19 @@ def _empty_source(item: Item, i: int) -> None:
     """Fill the span (i, i), whose equation is quadratic, entry by entry; then its operators."""
     chart, shape, space, size = item.chart, item.shape, item.space, item.space.size
     symbols, products = matrix(item, i, i, 0), matrix(item, i, i, shape.symbols)
-    for block in range(symbols, symbols + item.at.channels * size):
-        put_tile(chart, block * BLOCK, zero_tile(chart))
+    weights = weights_of(item, i, i)
+    for block in range(symbols, weights):
+        put_tile(chart, block * BLOCK, LANES, zero_tile(chart))
         space.flags[block] = 0xFFFF if block >= products else 0
     for p in range(item.m - 1, -1, -1):
         for v in range(p + 1, item.m + 1):
             where = cell(0, p, v)
-            scale = read(space, item.at.weights * BLOCK + where)
+            scale = read(space, weights * BLOCK + where)
             if not support(scale):
                 continue
             for a in range(shape.symbols):
                 value = read(space, (item.at.sums + a * size) * BLOCK + where)
-                for t in range(item.at.channels - shape.symbols):
+                for t in range(1 if shape.flavour == TREE else shape.products):
                     value += cells.rule(item, a, t) * get(
                         chart, (products + t * size) * BLOCK + where
                     )
@@ -203,34 +203,33 @@ def _close(item: Item, i: int, j: int) -> None:
     """From the sums so far to M, adding the splits that have a child with no source words."""
     space, at, out = item.space, item.at, matrix(item, i, j, 0)
     below, before = cells.combine_operators(item, i, j, False)
-    pairs, wanted = at.weights + space.size, at.weights + 2 * space.size
-    clear(space, pairs, 2)
-    add_scaled(space, wanted, at.weights, one(item.chart))
-    if cells.is_word_wide_tree(item, i, j):  # word pairs are known, and feed the other cells
-        for p in range(item.m):
-            value = read(space, cell(at.sums, p, p + 1)) * read(space, cell(at.weights, p, p + 1))
+    pairs, weights = at.weights + space.size, weights_of(item, i, j)
+    clear(space, pairs, 1)
+    if item.shape.flavour == TREE and j == i + 1:
+        for p in range(item.m):  # word pairs feed the other cells, and with W at zero do not split
+            value = read(space, cell(at.sums, p, p + 1)) * read(space, cell(weights, p, p + 1))
             write(space, cell(pairs, p, p + 1), value)
-        cells.stop_word_pairs(item)
+            write(space, cell(weights, p, p + 1), zero(item.chart))
         count = list_product(space, 0, below, pairs)
-        multiply(space, at.sums, list_product(space, count, pairs, before), UPPER_UPPER, wanted)
-    solve(space, System(item.shape.symbols, out, at.sums, at.weights, below, before, False), wanted)
+        multiply(space, at.sums, list_product(space, count, pairs, before), UPPER_UPPER, weights)
+    solve(space, System(item.shape.symbols, out, at.sums, weights, below, before, False))
     add_scaled(space, out, pairs, one(item.chart))
 
 
-@inline
+@helper
 def _fill(item: Item, i: int, j: int) -> None:
     shape, space, at = item.shape, item.space, item.at
     aligning = shape.flavour == ALIGNMENT
-    if cells.weights_vary(item):
+    if weights_vary(item):
         cells.weigh(item, i, j)
     clear(space, at.sums, shape.symbols)
     if aligning:
         _absorb_nulls(item, i, j)
     elif j - i <= shape.src_phrase:
         _add_terminals(item, i, j)
-    if not alive(space, at.weights):
+    if not alive(space, weights_of(item, i, j)):
         return
-    if i == j:
+    if not aligning and i == j:
         _empty_source(item, i)
         return
     _add_splits(item, i, j, False)
@@ -239,8 +238,8 @@ def _fill(item: Item, i: int, j: int) -> None:
         for t in range(shape.products):
             add_scaled(space, sums, matrix(item, i, j, shape.symbols + t), cells.rule(item, a, t))
         if aligning:
-            add_scaled(space, sums, matrix(item, i, j, leaf_channel(item)), one(item.chart))
-            hadamard(space, matrix(item, i, j, a), sums, at.weights)
+            add_scaled(space, sums, matrix(item, i, j, LEAF), one(item.chart))
+            hadamard(space, matrix(item, i, j, a), sums, weights_of(item, i, j))
     if not aligning:
         _close(item, i, j)
     if shape.flavour == GRAMMAR:  # the rules' counts need each P_t whole

@@ -15,7 +15,10 @@ from tensorsg.kernels.cpu.tiles import BLOCK
 from tensorsg.kernels.cpu.triangles import Space
 from tensorsg.kernels.problem import Problem, require_memory
 
+LEAF = 5
+"""The channel of ALIGNMENT's L; U's is the next."""
 _CACHED_BLOCKS = 1280
+NO_MASK = np.zeros((1, 0), np.bool_)
 
 
 class Data(NamedTuple):
@@ -41,7 +44,7 @@ class Layout(NamedTuple):
     heads: int
     """H[i, p]"""
     weights: int
-    """From here on, fields are blocks. W, and after it three spare matrices."""
+    """From here on, fields are blocks. W if all spans share it, and two spare matrices."""
     sums: int
     """One matrix a symbol."""
     work: int
@@ -49,7 +52,7 @@ class Layout(NamedTuple):
     operators: int
     """L and F of `triangles.System`, then the four terms that each source position adds to them."""
     spans: int
-    """For each source span: M_A, then P_t, then ALIGNMENT's L and U."""
+    """For each source span: M_A, then P_t, then ALIGNMENT's L and U, then W unless it is shared."""
     channels: int
     """Matrices a span."""
     blocks: int
@@ -69,22 +72,18 @@ class Item(NamedTuple):
 
 
 @inline
-def _rule_count(shape: Shape) -> int:
-    return 2 if shape.flavour == ALIGNMENT else shape.symbols * shape.products
-
-
-@inline
-def _layout(shape: Shape, n: int, size: int, rule_count: int) -> Layout:
+def _layout(shape: Shape, n: int, size: int) -> Layout:
     symbols, words = shape.symbols, shape.n + shape.m
-    rules = 2 * BLOCK
+    rules, rule_count = 2 * BLOCK, 2 if shape.flavour == ALIGNMENT else symbols * shape.products
+    vary = shape.flavour != ALIGNMENT or shape.has_spans + shape.has_mask > 0
     nulls = rules + 2 * rule_count
     heads = nulls + 2 * words
     weights = (heads + (shape.n + 1) * (shape.m + 1)) // BLOCK + 1
-    sums = weights + 4 * size
+    sums = weights + 3 * size
     operators = sums + 2 * symbols * size
     spans = operators + (0 if shape.flavour == ALIGNMENT else (4 * n + 6) * symbols**2 * size)
     channels = 2 if shape.flavour == TREE else symbols + shape.products
-    channels += 2 * (shape.flavour == ALIGNMENT)
+    channels += 2 * (shape.flavour == ALIGNMENT) + vary
     return Layout(
         rules=rules,
         rule_sums=rules + rule_count,
@@ -101,7 +100,9 @@ def _layout(shape: Shape, n: int, size: int, rule_count: int) -> Layout:
     )
 
 
-def _flat_mask(mask: Tensor) -> np.ndarray:
+def flat_mask(mask: Tensor) -> np.ndarray:
+    if not mask.numel():
+        return NO_MASK
     shared = mask[:1] if mask.stride(0) == 0 else mask
     require_memory(0 if shared.is_contiguous() else shared.nbytes, mask.device, "the mask")
     return shared.flatten(1).contiguous().numpy()
@@ -110,14 +111,13 @@ def _flat_mask(mask: Tensor) -> np.ndarray:
 def plan(problem: Problem) -> Plan:
     shape = shape_of(problem)
     n, m = (x.contiguous().numpy() for x in problem.index[:2])
-    longest, widest = int(n.max(initial=0)), int(m.max(initial=0))
+    longest, widest = max(n.tolist(), default=0), max(m.tolist(), default=0)
     side = widest // LANES + 1
-    rules = _rule_count.py_func(shape)  # type: ignore[attr-defined]
-    blocks = _layout.py_func(shape, longest, side * (side + 1) // 2, rules).blocks  # type: ignore[attr-defined]
-    products = 2 * (longest + 1)
+    blocks = _layout.py_func(shape, longest, side * (side + 1) // 2).blocks  # type: ignore[attr-defined]
+    products, corners = 2 * (longest + 1), (n + 2.0) * (m + 2.0)
     return Plan(
-        data=Data(shape, n, m, _flat_mask(problem.index[2]), products),
-        cost=shape.products * ((n + 2.0) * (m + 2.0)) ** 3 / 36 + 8 * ((n + 2.0) * (m + 2.0)) ** 2,
+        data=Data(shape, n, m, flat_mask(problem.index[2]), products),
+        cost=(shape.products / 36 * corners + 8) * corners * corners,
         cells=blocks * BLOCK,
         scratch=8 + 16 * products + 2 * blocks,
         degree=2 * (longest + 1) * (widest + 1) + shape.products + shape.symbols + 1,
@@ -130,7 +130,7 @@ def open_item(chart: Chart, data: Data, scratch: np.ndarray, b: int) -> Item:
     n, m = data.src_lengths[b], data.tgt_lengths[b]
     side = m // LANES + 1
     size = side * (side + 1) // 2
-    at = _layout(data.shape, n, size, _rule_count(data.shape))
+    at = _layout(data.shape, n, size)
     gauge = view(scratch, 0, 1, np.float64)
     products = view(scratch, 8, 2 * data.products, np.int64)
     flags = view(scratch, 8 + 16 * data.products, at.blocks, np.uint16)
@@ -154,9 +154,14 @@ def matrix(item: Item, i: int, j: int, channel: int) -> int:
 
 
 @inline
-def leaf_channel(item: Item) -> int:
-    """L's; U's is the next."""
-    return item.at.channels - 2
+def weights_vary(item: Item) -> bool:
+    """Whether W differs from one source span to the next."""
+    return item.shape.flavour != ALIGNMENT or item.at.channels > LEAF + 2
+
+
+@inline
+def weights_of(item: Item, i: int, j: int) -> int:
+    return matrix(item, i, j, item.at.channels - 1) if weights_vary(item) else item.at.weights
 
 
 @inline

@@ -19,15 +19,16 @@ from tensorsg.kernels.bispan import (
 )
 from tensorsg.kernels.cpu.bispan import cells
 from tensorsg.kernels.cpu.bispan.layout import (
+    LEAF,
     Item,
     columns_in_cache,
-    leaf_channel,
     matrix,
     product_channel,
     product_of,
     rule_slot,
     span_offset,
     terminal_offset,
+    weights_of,
 )
 from tensorsg.kernels.cpu.elements import Element, get, load, one, put, settled, support, zero
 from tensorsg.kernels.cpu.lanes import LANES
@@ -135,14 +136,13 @@ def _emit_terminals(item: Item, i: int, j: int) -> None:
 def _release_nulls(item: Item, i: int, j: int, reached: bool) -> None:
     """The reverse of the inside pass's `_absorb_nulls`."""
     chart, shape, space, at, a = item.chart, item.shape, item.space, item.at, j - i
-    channel = leaf_channel(item)
-    leaves, trailed = matrix(item, i, j, channel), matrix(item, i, j, channel + 1)
+    leaves, trailed = matrix(item, i, j, LEAF), matrix(item, i, j, LEAF + 1)
     clear(space, leaves, 1)
     for symbol in range(shape.symbols if reached else 0):
         add_scaled(space, leaves, at.work + symbol * space.size, one(chart))
     if j < item.n:
-        add_scaled(space, leaves, matrix(item, i, j + 1, channel), get(chart, at.nulls + j))
-    _add(item, at.null_sums + j - 1, dot(space, leaves, matrix(item, i, j - 1, channel)))
+        add_scaled(space, leaves, matrix(item, i, j + 1, LEAF), get(chart, at.nulls + j))
+    _add(item, at.null_sums + j - 1, dot(space, leaves, matrix(item, i, j - 1, LEAF)))
     for p in range(item.m if a <= shape.src_phrase else 0):
         running = zero(chart)
         for q in range(item.m, p, -1):
@@ -162,18 +162,13 @@ def _release_nulls(item: Item, i: int, j: int, reached: bool) -> None:
 def _descend(item: Item, i: int, j: int) -> None:
     """From a span's sums to its counts and the outside values of its products."""
     shape, space, at, size = item.shape, item.space, item.at, item.space.size
-    spare, wanted = at.weights + size, at.weights + 3 * size
-    if cells.weights_vary(item):
-        cells.weigh(item, i, j)
+    spare, weights = at.weights + size, weights_of(item, i, j)
     if shape.flavour != ALIGNMENT:
-        transpose(space, wanted, at.weights)
-        if cells.is_word_wide_tree(item, i, j):
-            cells.stop_word_pairs(item)
-        transpose(space, spare, at.weights)
+        transpose(space, spare, weights)
         below, before = cells.combine_operators(item, i, j, True)
         # TREE's one product has the outside value that the solve finds, already transposed.
         out = matrix(item, i, j, 1) if shape.flavour == TREE else at.work
-        solve(space, System(shape.symbols, out, at.sums, spare, before, below, True), wanted)
+        solve(space, System(shape.symbols, out, at.sums, spare, before, below, True))
     for a in range(shape.symbols):
         transpose(space, at.work + a * size, at.sums + a * size)
     if shape.has_spans:
@@ -181,7 +176,7 @@ def _descend(item: Item, i: int, j: int) -> None:
     if shape.flavour == TREE:
         return
     for a in range(shape.symbols):
-        hadamard(space, at.work + a * size, at.work + a * size, at.weights)
+        hadamard(space, at.work + a * size, at.work + a * size, weights)
     for t in range(shape.products):
         product = matrix(item, i, j, shape.symbols + t)
         clear(space, spare, 1)
@@ -218,7 +213,7 @@ def _emit_nulls(item: Item, seed: Element) -> None:
         emit(chart, k, offset, get(chart, at.null_sums + w) * get(chart, at.nulls + w))
 
 
-@inline
+@helper
 def _visit(item: Item, i: int, j: int, seed: Element) -> None:
     shape, space, reached = item.shape, item.space, False
     clear(space, item.at.sums, shape.symbols)

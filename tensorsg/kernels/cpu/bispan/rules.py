@@ -15,8 +15,8 @@ from tensorsg.kernels.bispan import (
     TREE,
 )
 from tensorsg.kernels.cpu.bispan.layout import (
+    LEAF,
     Item,
-    leaf_channel,
     matrix,
     product_of,
     rule_slot,
@@ -121,7 +121,7 @@ def incoming(item: Item, node: int, edges: np.ndarray) -> int:
             count = _splits(item, t, (i, j, p, q), own, edges, count)
     elif channel < shape.symbols:
         if shape.flavour == ALIGNMENT:
-            count = push(edges, count, own, _node(item, leaf_channel(item), i, j, p, q), ONE)
+            count = push(edges, count, own, _node(item, LEAF, i, j, p, q), ONE)
         elif fits:
             terminal = part(TERMINALS, terminal_offset(shape, i, p, a, c) + channel)
             count = push(edges, count, own, terminal, ONE)
@@ -132,7 +132,7 @@ def incoming(item: Item, node: int, edges: np.ndarray) -> int:
                 count = push(edges, count, own, rule, _node(item, shape.symbols + t, i, j, p, q))
     elif channel < shape.symbols + shape.products:
         count = _splits(item, channel - shape.symbols, (i, j, p, q), ONE, edges, count)
-    elif channel == leaf_channel(item):
+    elif channel == LEAF:
         if a <= shape.src_phrase:
             count = push(edges, count, _node(item, channel + 1, i, j, p, q), ONE, ONE)
         if a > 1:

@@ -5,4 +5,4 @@ from tensorsg.kernels.cpu.listed.passes import inside, outside
 from tensorsg.kernels.cpu.listed.rules import incoming, worth
 from tensorsg.kernels.cpu.recurrence import Recurrence
 
-RECURRENCE = Recurrence(plan, open_item, inside, outside, incoming, worth, bounded=True)
+RECURRENCE = Recurrence(plan, open_item, inside, outside, incoming, worth, bounded=True, lean=True)

@@ -11,10 +11,12 @@ import torch
 
 from tensorsg.arrays import Array, widen
 from tensorsg.jit import helper, inline
+from tensorsg.kernels import bispan
 from tensorsg.kernels.bispan import TREE, Shape
 from tensorsg.kernels.cpu.algebras import Chart
+from tensorsg.kernels.cpu.bispan.layout import NO_MASK, flat_mask, span_offset, terminal_offset
 from tensorsg.kernels.cpu.lanes import LANES
-from tensorsg.kernels.cpu.machine import view
+from tensorsg.kernels.cpu.machine import prefetch, view
 from tensorsg.kernels.cpu.recurrence import Plan
 from tensorsg.kernels.listed import COLUMNS, ORIGIN, shape_of
 from tensorsg.kernels.problem import Problem, require_memory
@@ -22,6 +24,8 @@ from tensorsg.kernels.problem import Problem, require_memory
 _RECORD = COLUMNS + 8
 """A bispan's row of the schedule, then for each list where it starts and where the bispan is."""
 _SPLITS = 3
+GROUP = 32
+"""How many bispans, or splits, a GRAMMAR takes into one matrix product."""
 
 
 class Data(NamedTuple):
@@ -29,22 +33,32 @@ class Data(NamedTuple):
     src_lengths: Array
     tgt_lengths: Array
     schedules: Array
-    """`[B, S, 5]`, or `[1, S, 5]` for all items."""
+    """`[B, S, 5]`, or `[1, S, 5]` for all items. With `[0, S, 5]`, each item has all the bispans
+    that its mask allows, at most S, and the span scores are dense."""
+    masks: Array
 
 
 class Layout(NamedTuple):
     """An item's chart after ROOT, in cells. A vector over the symbols takes `width` of them."""
 
     width: int
+    pitch: int
+    """A vector over the pairs (B, C), and a gap so that such vectors do not share cache sets."""
+    firsts: int
+    """This and the next two have a vector for each member of a group."""
+    seconds: int
+    heads: int
     products: int
-    """P[B, C] of the bispan and orientation at hand: a vector for each B."""
-    slopes: int
-    """Their outside values."""
+    """A vector over the pairs for each member."""
+    flipped: int
+    """One, as (C, B)."""
     rules: int
-    """A vector over C for each (o, A, B)."""
+    """One for each (o, A)."""
     rule_sums: int
+    by_children: int
+    """The rules again, as a vector over A for each (o, B, C)."""
     spans: int
-    """For each bispan, its inside vector and its outside vector."""
+    """Each bispan's inside vector, and then each one's outside vector."""
     end: int
 
 
@@ -64,22 +78,38 @@ class Item(NamedTuple):
     """For each corner: who last looked there, and the second child that leaves it."""
     splits: Array
     """The bispan at hand, its number of straight splits and of all, then (first, second)s."""
+    group: Array
+    live: Array
+    """Whether each of a GRAMMAR's bispans is worth any work."""
 
 
 @inline
 def _layout(shape: Shape, count: int) -> Layout:
-    symbols = 0 if shape.flavour == TREE else shape.symbols
-    width = max(-(-symbols // LANES) * LANES, 1)
-    products, rules = symbols * width, 2 * symbols * symbols * width
-    first_rule = LANES + 2 * products
-    spans = first_rule + 2 * rules
-    end = spans + 2 * width * count
-    return Layout(width, LANES, LANES + products, first_rule, first_rule + rules, spans, end)
+    if shape.flavour == TREE:
+        return Layout(1, 0, 0, 0, 0, 0, 0, 0, 0, 0, LANES, LANES + 2 * count)
+    width = -(-shape.symbols // LANES) * LANES
+    pitch, group = width * width + LANES, GROUP * width
+    products = LANES + 3 * group
+    rules, table = products + (GROUP + 1) * pitch, 2 * width * pitch
+    return Layout(
+        width=width,
+        pitch=pitch,
+        firsts=LANES,
+        seconds=LANES + group,
+        heads=LANES + 2 * group,
+        products=products,
+        flipped=rules - pitch,
+        rules=rules,
+        rule_sums=rules + table,
+        by_children=rules + 2 * table,
+        spans=rules + 3 * table,
+        end=rules + 3 * table + 2 * width * count,
+    )
 
 
 def room_for(shape: Shape, count: int, n: int, m: int) -> tuple[int, int]:
     """The cells and the bytes of scratch for so many bispans."""
-    scratch = 32 + 24 * (n + 1) * (m + 1) + 4 * (_RECORD + 12) * count
+    scratch = 32 + 24 * (n + 1) * (m + 1) + 4 * GROUP + (4 * (_RECORD + 12) + 1) * count
     require_memory(scratch, torch.device("cpu"), "the index of the bispans")
     return _layout.py_func(shape, count).end, scratch  # type: ignore[attr-defined]
 
@@ -96,16 +126,31 @@ def plan(problem: Problem) -> Plan:
     n, m = (x.contiguous().numpy() for x in problem.index[:2])
     rows = (schedule[:1] if schedule.stride(0) == 0 else schedule).int().contiguous().numpy()
     _check(rows, n, m)
-    counts, longest, widest = (rows[..., 0] >= 0).sum(1), n.max(initial=0), m.max(initial=0)
-    most, products = int(counts.max(initial=0)), 2 * shape.symbols**2
-    cells, scratch = room_for(shape, most, int(longest), int(widest))
+    return _plan(Data(shape, n, m, rows, NO_MASK), (rows[..., 0] >= 0).sum(1))
+
+
+def dense_plan(problem: Problem) -> Plan:
+    """For a GRAMMAR of the recurrence in `bispan.py`."""
+    shape, masks = bispan.shape_of(problem), flat_mask(problem.index[2])
+    n, m = (x.contiguous().numpy() for x in problem.index[:2])
+    counts = (n + 1.0) * (n + 2) * (m + 1) * (m + 2) / 4
+    if shape.has_mask:
+        counts = np.minimum(counts, [np.count_nonzero(mask) for mask in masks])
+    rows = np.empty((0, int(counts.max(initial=0)), COLUMNS), np.int32)
+    return _plan(Data(shape, n, m, rows, masks), counts)
+
+
+def _plan(data: Data, counts: Array) -> Plan:
+    shape, n, m = data[:3]
+    most, longest, widest = (int(x.max(initial=0)) for x in (counts, n, m))
+    cells, scratch = room_for(shape, most, longest, widest)
     return Plan(
-        data=Data(shape, n, m, rows),
-        cost=products * counts * (counts / (n + m + 1.0) + shape.symbols),
+        data=data,
+        cost=shape.products * counts * (counts / (n + m + 1.0) + shape.symbols),
         cells=cells,
         scratch=scratch,
-        degree=2 * most + products + shape.symbols,
-        depth=2 * int(longest + widest) + 4,
+        degree=2 * most + shape.products + shape.symbols,
+        depth=2 * (longest + widest) + 4,
     )
 
 
@@ -118,7 +163,9 @@ def box(item: Item, s: int) -> tuple[int, int, int, int]:
 
 @inline
 def origin(item: Item, s: int) -> int:
-    return widen(item.records[_RECORD * s + ORIGIN])
+    """The offset in SPANS."""
+    place, (i, j, p, q) = widen(item.records[_RECORD * s + ORIGIN]), box(item, s)
+    return place if place >= 0 else span_offset(item.shape, i, j, p, q)
 
 
 @inline
@@ -136,19 +183,18 @@ def fits_leaf(item: Item, s: int) -> bool:
 @inline
 def terminal(item: Item, s: int) -> int:
     """The offset in TERMINALS of symbol 0."""
-    (i, j, p, q), shape = box(item, s), item.shape
-    phrase = ((i * (shape.m + 1) + p) * (shape.src_phrase + 1) + j - i) * (shape.tgt_phrase + 1)
-    return (phrase + q - p) * shape.symbols
+    i, j, p, q = box(item, s)
+    return terminal_offset(item.shape, i, p, j - i, q - p)
 
 
 @inline
 def inner(item: Item, s: int) -> int:
-    return item.at.spans + 2 * item.at.width * s
+    return item.at.spans + item.at.width * s
 
 
 @inline
 def outer(item: Item, s: int) -> int:
-    return inner(item, s) + item.at.width
+    return inner(item, item.count + s)
 
 
 @inline
@@ -187,6 +233,28 @@ def _make_lists(item: Item, free: Array) -> None:
             item.entries[2 * place], item.entries[2 * place + 1] = s, ends[k ^ 1]
 
 
+@inline
+def _records(scratch: Array, count: int, n: int, m: int) -> Array:
+    return view(scratch, 8 + 24 * (n + 1) * (m + 1), _RECORD * count, np.int32)
+
+
+@helper
+def _indexed(chart: Chart, shape: Shape, scratch: Array, count: int, n: int, m: int) -> Item:
+    """The item whose records are in the scratch."""
+    corners, records = (n + 1) * (m + 1), _records(scratch, count, n, m)
+    gauge, marks = view(scratch, 0, 1, np.float64), view(scratch, 8, corners, np.int64)
+    start, listed = 8 + 24 * corners + 4 * _RECORD * count, _SPLITS + 4 * count + 2
+    entries = view(scratch, start, 8 * count, np.int32)
+    splits = view(scratch, start + 4 * 8 * count, listed, np.int32)
+    start += 4 * (8 * count + listed)
+    group = view(scratch, start, GROUP, np.int32)
+    live = view(scratch, start + 4 * GROUP, count, np.uint8)
+    gauge[0], splits[0], at = 0.0, -1, _layout(shape, count)
+    item = Item(chart, shape, at, n, m, count, gauge, records, entries, marks, splits, group, live)
+    _make_lists(item, view(scratch, 8 + 8 * corners, 4 * corners, np.int32))
+    return item
+
+
 @helper
 def enter(chart: Chart, shape: Shape, scratch: Array, rows: Array, n: int, m: int) -> Item:
     """An item for rows of a schedule. If they have no origins, they are in the user's order.
@@ -200,27 +268,37 @@ def enter(chart: Chart, shape: Shape, scratch: Array, rows: Array, n: int, m: in
         if shape.flavour == TREE and n + m == 0:
             break
         first += 1
-    count, corners = last - first, (n + 1) * (m + 1)
-    start = 8 + 24 * corners
-    records = view(scratch, start, _RECORD * count, np.int32)
-    entries = view(scratch, start + 4 * _RECORD * count, 8 * count, np.int32)
-    splits = view(scratch, start + 4 * (_RECORD + 8) * count, _SPLITS + 4 * count + 2, np.int32)
-    gauge, marks = view(scratch, 0, 1, np.float64), view(scratch, 8, corners, np.int64)
-    for s in range(count):
+    records = _records(scratch, last - first, n, m)
+    for s in range(last - first):
         records[_RECORD * s + ORIGIN] = first + s
         for k in range(rows.shape[1]):
             records[_RECORD * s + k] = rows[first + s, k]
-    gauge[0], splits[0] = 0.0, -1
-    at = _layout(shape, count)
-    item = Item(chart, shape, at, n, m, count, gauge, records, entries, marks, splits)
-    _make_lists(item, view(scratch, 8 + 8 * corners, 4 * corners, np.int32))
-    return item
+    return _indexed(chart, shape, scratch, last - first, n, m)
+
+
+@helper
+def _write_all(data: Data, scratch: Array, b: int) -> int:
+    """Write a record, with no origin, for each bispan that the mask allows. Returns how many."""
+    n, m, count = data.src_lengths[b], data.tgt_lengths[b], 0
+    records, item = _records(scratch, data.schedules.shape[1], n, m), min(b, len(data.masks) - 1)
+    for size in range(1, n + m + 1):
+        for i in range(n + 1):
+            for j in range(i + max(size - m, 0), min(i + size, n) + 1):
+                for q in range(size - j + i, m + 1):
+                    p, at = q - (size - j + i), _RECORD * count
+                    offset = span_offset(data.shape, i, j, p, q)
+                    if not data.shape.has_mask or data.masks[item, offset]:
+                        records[at], records[at + 1], records[at + 2], records[at + 3] = i, j, p, q
+                        records[at + ORIGIN], count = -1, count + 1
+    return count
 
 
 @helper
 def open_item(chart: Chart, data: Data, scratch: Array, b: int) -> Item:
-    rows = data.schedules[min(b, len(data.schedules) - 1)]
-    return enter(chart, data.shape, scratch, rows, data.src_lengths[b], data.tgt_lengths[b])
+    n, m, lists = data.src_lengths[b], data.tgt_lengths[b], len(data.schedules)
+    if data.shape.flavour != TREE and not lists:
+        return _indexed(chart, data.shape, scratch, _write_all(data, scratch, b), n, m)
+    return enter(chart, data.shape, scratch, data.schedules[min(b, lists - 1)], n, m)
 
 
 @inline
@@ -246,7 +324,21 @@ def list_splits(item: Item, s: int) -> tuple[int, int, int]:
     return widen(0), widen(item.splits[1]), widen(item.splits[2])
 
 
+@helper
+def list_live_splits(item: Item, s: int, inverted: int) -> int:
+    """Those of one orientation whose children are both `live`, and their number."""
+    splits, count = item.splits, 0
+    splits[0] = -1
+    for k in range(_join(item, s, inverted, 0)):
+        first, second = children(item, k)
+        splits[_SPLITS + 2 * count], splits[_SPLITS + 2 * count + 1] = first, second
+        count += item.live[first] & item.live[second]
+        prefetch(item.chart, inner(item, first))
+        prefetch(item.chart, inner(item, second))
+    return count
+
+
 @inline
 def children(item: Item, k: int) -> tuple[int, int]:
-    """Of split `k` from the last `list_splits`, in source order."""
+    """Of split `k` from the last that were listed, in source order."""
     return widen(item.splits[_SPLITS + 2 * k]), widen(item.splits[_SPLITS + 2 * k + 1])

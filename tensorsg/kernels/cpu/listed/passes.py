@@ -1,24 +1,21 @@
-"""Inside and outside, a bispan at a time. A TREE's values are scalars, and a GRAMMAR's vectors."""
+"""Inside and outside, a level at a time. A TREE's values are scalars, and a GRAMMAR's vectors."""
 
 import math
 
 from tensorsg.jit import helper, inline
-from tensorsg.kernels.bispan import ROOTS, RULES, SPANS, TERMINALS, TREE
+from tensorsg.kernels.bispan import ROOTS, SPANS, TREE
 from tensorsg.kernels.cpu.algebras import Chart
 from tensorsg.kernels.cpu.elements import (
     Element,
     bounded,
     get,
-    load,
     one,
     put,
     score_of,
     support,
-    total,
     zero,
-    zeros,
 )
-from tensorsg.kernels.cpu.lanes import LANES
+from tensorsg.kernels.cpu.listed import grammar
 from tensorsg.kernels.cpu.listed.layout import (
     Item,
     children,
@@ -28,27 +25,14 @@ from tensorsg.kernels.cpu.listed.layout import (
     list_splits,
     origin,
     outer,
-    terminal,
     words,
 )
 from tensorsg.kernels.cpu.machine import lost_range, watch_range
-from tensorsg.kernels.cpu.parts import emit, emit_row, weight, weights
+from tensorsg.kernels.cpu.parts import emit, weight
 from tensorsg.kernels.cpu.recurrence import ROOT
 
 _DRIFT = 100.0
 """How far from 0 the log of a level's sum may go before the gauge is corrected."""
-
-
-@inline
-def _lanes(left: int) -> int:
-    """A bit for each of the next symbols, of which there are `left`."""
-    return (1 << min(left, LANES)) - 1
-
-
-@inline
-def _clear(chart: Chart, start: int, cells: int) -> None:
-    for k in range(start, start + cells, LANES):
-        put(chart, k, zeros(chart))
 
 
 @inline
@@ -57,31 +41,10 @@ def _add(chart: Chart, to: int, x: Element) -> None:
 
 
 @inline
-def _add_scaled(chart: Chart, to: int, x: Element, start: int, cells: int) -> None:
-    if support(x):
-        for k in range(0, cells, LANES):
-            put(chart, to + k, load(chart, to + k) + x * load(chart, start + k))
-
-
-@inline
-def _dot(chart: Chart, a: int, b: int, cells: int) -> Element:
-    even, odd = zeros(chart), zeros(chart)  # two sums, so that neither waits for the other
-    for k in range(0, cells, LANES):
-        even, odd = odd, even + load(chart, a + k) * load(chart, b + k)
-    return total(even + odd)
-
-
-@inline
-def _gauged(item: Item, s: int) -> float:
-    return item.gauge[0] * words(item, s)
-
-
-@inline
 def span_weight(item: Item, s: int) -> Element:
-    if not item.shape.has_spans:
-        return one(item.chart)
-    is_leaf = item.shape.flavour == TREE and fits_leaf(item, s)
-    return weight(item.chart, SPANS, origin(item, s), _gauged(item, s) if is_leaf else 0.0)
+    """A TREE's."""
+    shift = item.gauge[0] * words(item, s) if fits_leaf(item, s) else 0.0
+    return weight(item.chart, SPANS, origin(item, s), shift)
 
 
 @inline
@@ -100,88 +63,14 @@ def tree_inside(item: Item, s: int) -> Element:
 @inline
 def _tree_outside(item: Item, s: int) -> None:
     chart = item.chart
-    if not fits_leaf(item, s):
+    through = get(chart, inner(item, s)) * get(chart, outer(item, s))
+    emit(chart, SPANS, origin(item, s), through)
+    if support(through) and not fits_leaf(item, s):
         above = get(chart, outer(item, s)) * span_weight(item, s)
         for k in range(list_splits(item, s)[2]):
             first, second = children(item, k)
             _add(chart, outer(item, first), above * get(chart, inner(item, second)))
             _add(chart, outer(item, second), above * get(chart, inner(item, first)))
-
-
-@helper
-def _fill_products(item: Item, low: int, high: int) -> None:
-    """P[B, C] over these splits."""
-    chart, width = item.chart, item.at.width
-    _clear(chart, item.at.products, item.shape.symbols * width)
-    for k in range(low, high):
-        first, second = children(item, k)
-        for b in range(item.shape.symbols):
-            early = get(chart, inner(item, first) + b)
-            _add_scaled(chart, item.at.products + b * width, early, inner(item, second), width)
-
-
-@helper
-def _grammar_inside(item: Item, s: int) -> Element:
-    chart, at, symbols, own = item.chart, item.at, item.shape.symbols, inner(item, s)
-    square, value, sums = symbols * at.width, span_weight(item, s), zeros(item.chart)
-    for a in range(0, symbols, LANES):
-        lanes = _lanes(symbols - a) if fits_leaf(item, s) else 0
-        offset = terminal(item, s) + a if lanes else 0
-        put(chart, own + a, weights(chart, TERMINALS, offset, lanes, _gauged(item, s)))
-    bounds = list_splits(item, s)
-    for o in range(2):
-        if bounds[o] < bounds[o + 1]:
-            _fill_products(item, bounds[o], bounds[o + 1])
-            for a in range(symbols):
-                rules = at.rules + (o * symbols + a) * square
-                _add(chart, own + a, _dot(chart, rules, at.products, square))
-    for a in range(own, own + symbols, LANES):
-        put(chart, a, value * load(chart, a))
-        sums += load(chart, a)
-    return total(sums)
-
-
-@helper
-def _grammar_outside(item: Item, s: int) -> None:
-    chart, at, symbols, own = item.chart, item.at, item.shape.symbols, outer(item, s)
-    square, value = symbols * at.width, span_weight(item, s)
-    for a in range(0, symbols if fits_leaf(item, s) else 0, LANES):
-        offset, lanes = terminal(item, s) + a, _lanes(symbols - a)
-        leaves = weights(chart, TERMINALS, offset, lanes, _gauged(item, s))
-        emit_row(chart, TERMINALS, offset, lanes, value * load(chart, own + a) * leaves)
-    bounds = list_splits(item, s)
-    for o in range(2):
-        if bounds[o] == bounds[o + 1]:
-            continue
-        _fill_products(item, bounds[o], bounds[o + 1])
-        _clear(chart, at.slopes, square)
-        for a in range(symbols):
-            above, rules = value * get(chart, own + a), (o * symbols + a) * square
-            _add_scaled(chart, at.slopes, above, at.rules + rules, square)
-            _add_scaled(chart, at.rule_sums + rules, above, at.products, square)
-        for k in range(bounds[o], bounds[o + 1]):
-            first, second = children(item, k)
-            for b in range(symbols):
-                early, slopes = get(chart, inner(item, first) + b), at.slopes + b * at.width
-                if support(early):
-                    late = _dot(chart, slopes, inner(item, second), at.width)
-                    _add(chart, outer(item, first) + b, late)
-                    _add_scaled(chart, outer(item, second), early, slopes, at.width)
-
-
-@helper
-def _visit_rules(item: Item, counting: bool) -> None:
-    """Read their weights, or emit their counts."""
-    chart, at, symbols = item.chart, item.at, item.shape.symbols
-    for row in range(2 * symbols * symbols if item.n + item.m > 1 else 0):
-        for c in range(0, symbols, LANES):
-            offset, lanes, cell = row * symbols + c, _lanes(symbols - c), row * at.width + c
-            if counting:
-                through = load(chart, at.rules + cell) * load(chart, at.rule_sums + cell)
-                emit_row(chart, RULES, offset, lanes, through)
-            else:
-                put(chart, at.rules + cell, weights(chart, RULES, offset, lanes, 0.0))
-                put(chart, at.rule_sums + cell, zeros(chart))
 
 
 @helper
@@ -192,11 +81,14 @@ def inside(item: Item) -> float:
     put(chart, ROOT, zero(chart))
     while s < item.count:
         if s == 0 and not is_tree:
-            _visit_rules(item, False)
-        level, sums = words(item, s), zero(chart)
+            grammar.visit_rules(item, False)
+        level, start, sums = words(item, s), s, zero(chart)
         while s < item.count and words(item, s) == level:
-            sums += tree_inside(item, s) if is_tree else _grammar_inside(item, s)
+            if is_tree:
+                sums += tree_inside(item, s)
             s += 1
+        if not is_tree:
+            sums = grammar.inside_level(item, start, s)
         drift = score_of(sums) if bounded(chart) else 0.0
         if _DRIFT < abs(drift) < math.inf and 2 * corrected < level <= (item.n + item.m) // 2:
             item.gauge[0] -= drift / level
@@ -221,20 +113,15 @@ def outside(item: Item, seed: Element) -> None:
         put(chart, outer(item, root) + a, above)
         if not is_tree:
             emit(chart, ROOTS, a, above * get(chart, inner(item, root) + a))
+    stop = item.count
     for s in range(root, -1, -1):
-        if s < root and words(item, s) < words(item, s + 1) and lost_range(chart):
-            return
-        if is_tree:
-            through = get(chart, inner(item, s)) * get(chart, outer(item, s))
-        else:
-            through = _dot(chart, inner(item, s), outer(item, s), item.at.width)
-        if not support(through):
-            continue
-        if item.shape.has_spans:
-            emit(chart, SPANS, origin(item, s), through)
         if is_tree:
             _tree_outside(item, s)
-        else:
-            _grammar_outside(item, s)
+        if s == 0 or words(item, s - 1) < words(item, s):
+            if not is_tree:
+                grammar.outside_level(item, s, stop)
+            if lost_range(chart):
+                return
+            stop = s
     if not is_tree:
-        _visit_rules(item, True)
+        grammar.visit_rules(item, True)

@@ -51,7 +51,7 @@ def incoming(item: Item, node: int, edges: Array) -> int:
         return count
     if node >= item.at.end:
         return _push_splits(item, _product(item, node), ONE, edges)
-    s, a = divmod(node - item.at.spans, 2 * item.at.width)
+    s, a = divmod(node - item.at.spans, item.at.width)
     own = part(SPANS, origin(item, s)) if item.shape.has_spans else ONE
     if fits_leaf(item, s):
         count = push(edges, 0, own, ONE if is_tree else part(TERMINALS, terminal(item, s) + a), ONE)
