@@ -24,7 +24,7 @@ def tree_count(n, multiroot):
 
 @either_root
 def test_trees_are_counted_in_closed_form(multiroot):
-    lengths = [*range(20), 31, 32, 33, 64, 65, 420]  # the last count is too large for a float64
+    lengths = [*range(20), 31, 32, 33, 64, 65, 128, 129, 420]  # the last count overflows a float64
     arcs = torch.zeros((), dtype=torch.float64).expand(len(lengths), 420, 420)
     found = sentences(arcs, lengths=lengths, multiroot=multiroot).log_partition()
     close(found, [math.log(tree_count(n, multiroot)) for n in lengths])
@@ -205,10 +205,11 @@ def test_wrong_arguments_are_named():
 
 
 @either_root
-def test_a_long_sentence_of_ordinary_scores_needs_no_wide_arithmetic(multiroot, monkeypatch):
+@pytest.mark.parametrize("words", [128, 300])
+def test_a_long_sentence_of_ordinary_scores_needs_no_wide_arithmetic(words, multiroot, monkeypatch):
     if not machine.RANGE_FLAGS:
         pytest.skip("this processor always uses wide arithmetic")
-    parser = sentences(*(5 * torch.randn(1, *[300] * k) for k in (2, 1)), multiroot=multiroot)
+    parser = sentences(*(5 * torch.randn(1, *[words] * k) for k in (2, 1)), multiroot=multiroot)
     results = []
     for only in (algebras.REAL, algebras.WIDE):
         monkeypatch.setitem(driver._ALGEBRAS, "log", (only,))

@@ -42,7 +42,11 @@ def against_torch_struct(bench: Bench) -> None:
     name = "marginals, 32 sentences of 40 words"
     bench.report(name, 1e3 * ours, "ms")
     bench.report(f"{name}: torch-struct", 1e3 * peer, "ms")
-    bench.report(f"{name}: speed-up", peer / ours, "x", at_least=10)
+    bench.report(f"{name}: speed-up", peer / ours, "x", at_least=40)
+
+    labelled = torch.randn(32, 40, 40, 40, device=bench.device)
+    seconds = bench.seconds(sg.LatticeDependency.from_sentences(labelled).marginals, 0.3)
+    bench.report(f"{name}, 40 labels", 1e3 * seconds, "ms")
 
     def total(x: Tensor) -> Tensor:
         return sentences(x).log_partition()
@@ -75,6 +79,17 @@ def on_lattices(bench: Bench) -> None:
         bench.report(f"{name}: {what}", 1e3 * bench.seconds(work, 0.3), "ms")
 
 
+def on_a_sparse_lattice(bench: Bench) -> None:
+    """Thirty paths side by side, with three edges a step: as sparse as a decoder's lattice."""
+    steps = [(max(v - 30, 0), v) for v in range(1, 301)] + [(u, 301) for u in range(271, 301)]
+    lattice = sg.Lattice.from_edges([3 * steps]).to(bench.device)
+    joint = sg.LatticeDependency(lattice, torch.randn(1, 990, 990, device=bench.device))
+    name, shared = "990 edges, 302 nodes", joint.max_marginals().arcs.isfinite().float().mean()
+    bench.report(f"{name}: pairs of edges that share a path", 100 * shared.item(), "%")
+    for what, work in [("Viterbi", joint.argmax), ("marginals", joint.marginals)]:
+        bench.report(f"{name}: {what}", 1e3 * bench.seconds(work, 0.3), "ms")
+
+
 def growth(bench: Bench) -> None:
     for words in (50, 100, 200, 400, 800):
         seconds = bench.seconds(sentence_marginals(bench.device, words), 0.2)
@@ -87,4 +102,5 @@ def growth(bench: Bench) -> None:
 def run(bench: Bench) -> None:
     against_torch_struct(bench)
     on_lattices(bench)
+    on_a_sparse_lattice(bench)
     growth(bench)

@@ -53,6 +53,14 @@ def tangle(edges, nodes, seed, stride=4):
     return tuple(rng.sample(item, len(item)))
 
 
+def strands(count, length):
+    """Paths side by side, numbered in turns, with a few crossings: few edges share a path."""
+    last = count * length + 1
+    item = [(max(v - count, 0), v) for v in range(1, last)]
+    item += [(last - k, last) for k in range(1, count + 1)]
+    return (*item, *((u, u + count + 1) for u in range(1, last - count - 1, 7)))
+
+
 def as_lattice(items):
     size = max(map(len, items), default=1) + 1
     rows = [[*item, *[PAD] * (size - len(item))] for item in items]
@@ -70,7 +78,7 @@ class Dependencies(Case):
         (),
         chain(1),
     )
-    large = (tangle(34, 19, 0), chain(17), tangle(20, 5, 1), chain(8), chain(7))
+    large = (tangle(34, 19, 0), chain(17), tangle(20, 5, 1), chain(8), chain(7), strands(18, 2))
 
     def __init__(self, multiroot):
         self.multiroot, self.name = multiroot, "LatticeDependency" + "-multiroot" * multiroot

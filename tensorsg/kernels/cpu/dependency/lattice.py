@@ -21,6 +21,7 @@ from tensorsg.kernels.cpu.dependency.layout import (
     listed,
     lowest_bits,
     may_grow,
+    reaches,
 )
 from tensorsg.kernels.cpu.elements import (
     Element,
@@ -40,8 +41,7 @@ from tensorsg.kernels.cpu.machine import lost_range
 from tensorsg.kernels.cpu.parts import emit, emit_row, score, weight, weights
 from tensorsg.kernels.dependency import EDGES, WALL
 
-Vectors = tuple[int, int]
-"""A list of vectors, as `listed` gives it."""
+Range = tuple[int, int]
 
 
 @inline
@@ -50,13 +50,13 @@ def _row(table: Matrix, index: int) -> int:
 
 
 @inline
-def _clear(item: Item, row: int, vectors: Vectors) -> None:
+def _clear(item: Item, row: int, vectors: Range) -> None:
     for k in range(*vectors):
         put(item.chart, row + item.lists[k], zeros(item.chart))
 
 
 @inline
-def _push(item: Item, row: int, factor: Element, other: int, vectors: Vectors) -> None:
+def _push(item: Item, row: int, factor: Element, other: int, vectors: Range) -> None:
     """Add `factor` times the `other` row to a row."""
     chart = item.chart
     for k in range(*vectors):
@@ -65,7 +65,7 @@ def _push(item: Item, row: int, factor: Element, other: int, vectors: Vectors) -
 
 
 @inline
-def _pull(item: Item, row: int, factor: Element, other: tuple[int, int], at: Vectors) -> Element:
+def _pull(item: Item, row: int, factor: Element, other: tuple[int, int], at: Range) -> Element:
     """Retrace a `_push`, given the row's outside values and the other's inside and outside rows.
 
     Returns what it adds to the factor's outside value.
@@ -80,8 +80,19 @@ def _pull(item: Item, row: int, factor: Element, other: tuple[int, int], at: Vec
 
 
 @inline
+def _arc_cell(item: Item, h: int, c: int) -> int:
+    """Leftward arcs fill the lower triangle turned around, so that a row's lie together too."""
+    last = item.edges - 1
+    return _row(item.arcs, h) + c if h < c else _row(item.arcs, last - c) + last - h
+
+
+@inline
 def _arc(item: Item, h: int, c: int) -> Element:
-    """The sum over the arc's labels."""
+    return get(item.chart, _arc_cell(item, h, c))
+
+
+@inline
+def _sum_labels(item: Item, h: int, c: int) -> Element:
     k, offset, labels = arc_parts(item, h, c)
     if labels == 1:
         return weight(item.chart, k, offset, 0.0)
@@ -91,12 +102,23 @@ def _arc(item: Item, h: int, c: int) -> Element:
     return total(sums)
 
 
+@helper
+def _weigh_arcs(item: Item) -> None:
+    """In a loop of its own, where the reads that miss the cache do not wait for each other."""
+    for a in range(item.edges):
+        for k in range(*listed(item, item.ends[a], NODES)):
+            for c in range(*leaving(item, item.lists[k])):
+                put(item.chart, _arc_cell(item, a, c), _sum_labels(item, a, c))
+                if a != WALL:
+                    put(item.chart, _arc_cell(item, c, a), _sum_labels(item, c, a))
+
+
 @inline
-def _count_arc(item: Item, h: int, c: int, own: Element, rest: Element) -> None:
-    """Emit the counts of an arc whose weight is `own`, and whose outside value is `rest`."""
+def _count_arc(item: Item, h: int, c: int, rest: Element) -> None:
+    """Emit the counts of an arc whose outside value is `rest`."""
     k, offset, labels = arc_parts(item, h, c)
     if labels == 1:
-        emit(item.chart, k, offset, own * rest)
+        emit(item.chart, k, offset, _arc(item, h, c) * rest)
         return
     for label in range(0, labels, LANES):
         bits = lowest_bits(labels - label)
@@ -104,25 +126,36 @@ def _count_arc(item: Item, h: int, c: int, own: Element, rest: Element) -> None:
         emit_row(item.chart, k, offset + label, bits, each * rest)
 
 
+@inline
+def _step_inside(item: Item, a: int, v: int) -> None:
+    """Push on what lies between edge a and node v, or the edges that leave v."""
+    chart, inner = item.chart, item.inner
+    right, pairs = _row(inner.right, a), _row(inner.pairs, a)
+    if may_grow(item, a, v):
+        half = get(chart, right + v)
+        _push(item, pairs, half, _row(inner.left, v), listed(item, v, EDGE_VECTORS))
+    for c in range(*leaving(item, v)):
+        pair, beyond = get(chart, pairs + c), listed(item, item.ends[c], NODE_VECTORS)
+        _push(item, right, pair * _arc(item, a, c), _row(inner.right, c), beyond)
+        if a != WALL:
+            put(chart, _row(item.leftward, a) + c, pair * _arc(item, c, a))
+
+
 @helper
-def _edge_inside(item: Item, a: int) -> None:
-    """Row `a` of `right`, `pairs` and `leftward`."""
-    chart, inner, end, e = item.chart, item.inner, item.ends[a], item.origins[a]
-    right, pairs, leftward = _row(inner.right, a), _row(inner.pairs, a), _row(item.leftward, a)
-    _clear(item, right, listed(item, end, NODE_VECTORS))
-    _clear(item, pairs, listed(item, end, EDGE_VECTORS))
-    _clear(item, leftward, listed(item, end, EDGE_VECTORS))
-    put(chart, right + end, one(chart) if a == WALL else weight(chart, EDGES, e, item.shifts[e]))
-    for k in range(*listed(item, end, NODES)):
-        v = item.lists[k]
-        if may_grow(item, a, v):
-            half = get(chart, right + v)
-            _push(item, pairs, half, _row(inner.left, v), listed(item, v, EDGE_VECTORS))
-        for c in range(*leaving(item, v)):
-            pair, beyond = get(chart, pairs + c), listed(item, item.ends[c], NODE_VECTORS)
-            _push(item, right, pair * _arc(item, a, c), _row(inner.right, c), beyond)
-            if a != WALL:
-                put(chart, leftward + c, pair * _arc(item, c, a))
+def _edges_inside(item: Item, start: int, edges: Range) -> None:
+    """The rows of edges that leave one node go side by side, to share the rows that they read."""
+    chart = item.chart
+    for a in range(*edges):
+        end, e = item.ends[a], item.origins[a]
+        _clear(item, _row(item.inner.right, a), listed(item, end, NODE_VECTORS))
+        _clear(item, _row(item.inner.pairs, a), listed(item, end, EDGE_VECTORS))
+        _clear(item, _row(item.leftward, a), listed(item, end, EDGE_VECTORS))
+        own = one(chart) if a == WALL else weight(chart, EDGES, e, item.shifts[e])
+        put(chart, _row(item.inner.right, a) + end, own)
+    for k in range(*listed(item, start, NODES)):
+        for a in range(*edges):
+            if reaches(item, item.ends[a], item.lists[k]):
+                _step_inside(item, a, item.lists[k])
 
 
 @helper
@@ -169,48 +202,54 @@ def _measure(item: Item, v: int) -> None:
 
 @helper
 def inside(item: Item) -> float:
+    _weigh_arcs(item)
     last = item.nodes - 1
     item.potentials[last] = item.potentials[item.nodes + last] = 0.0
     for v in range(last - 1, -1, -1):
         _shift_edges(item, v)
-        for a in range(*leaving(item, v)):
-            _edge_inside(item, a)
+        _edges_inside(item, v, leaving(item, v))
         _node_inside(item, v)
         if bounded(item.chart):
             _measure(item, v)
         if lost_range(item.chart):
             return 0.0
-    _edge_inside(item, WALL)
+    _edges_inside(item, 0, (WALL, WALL + 1))
     return item.potentials[0]
 
 
-@helper
-def _edge_outside(item: Item, a: int) -> None:
-    """Row `a` of `outer.pairs` comes with the outside values of `leftward`."""
-    chart, inner, outer, end = item.chart, item.inner, item.outer, item.ends[a]
+@inline
+def _step_outside(item: Item, a: int, v: int) -> None:
+    """Until its turn, an entry of `outer.pairs` holds the outside value of `leftward`."""
+    chart, inner, outer = item.chart, item.inner, item.outer
     right, pairs = _row(outer.right, a), _row(outer.pairs, a)
-    low, high = listed(item, end, NODES)
+    for c in range(*leaving(item, v)):
+        pair, arc = get(chart, _row(inner.pairs, a) + c), _arc(item, a, c)
+        rows = _row(inner.right, c), _row(outer.right, c)
+        rest = _pull(item, right, pair * arc, rows, listed(item, item.ends[c], NODE_VECTORS))
+        _count_arc(item, a, c, pair * rest)
+        both = arc * rest
+        if a != WALL:
+            _count_arc(item, c, a, pair * get(chart, pairs + c))
+            both += _arc(item, c, a) * get(chart, pairs + c)
+        put(chart, pairs + c, both)
+    if may_grow(item, a, v):
+        half, rows = (
+            get(chart, _row(inner.right, a) + v),
+            (_row(inner.left, v), _row(outer.left, v)),
+        )
+        rest = get(chart, right + v) + _pull(item, pairs, half, rows, listed(item, v, EDGE_VECTORS))
+        put(chart, right + v, rest)
+        if v == item.ends[a] and a != WALL:
+            emit(chart, EDGES, item.origins[a], half * rest)
+
+
+@helper
+def _edges_outside(item: Item, start: int, edges: Range) -> None:
+    low, high = listed(item, start, NODES)
     for k in range(high - 1, low - 1, -1):
-        v = item.lists[k]
-        for c in range(*leaving(item, v)):
-            pair, arc = get(chart, _row(inner.pairs, a) + c), _arc(item, a, c)
-            rows = _row(inner.right, c), _row(outer.right, c)
-            rest = _pull(item, right, pair * arc, rows, listed(item, item.ends[c], NODE_VECTORS))
-            _count_arc(item, a, c, arc, pair * rest)
-            both = arc * rest
-            if a != WALL:
-                arc, rest = _arc(item, c, a), get(chart, pairs + c)
-                _count_arc(item, c, a, arc, pair * rest)
-                both += arc * rest
-            put(chart, pairs + c, both)
-        if may_grow(item, a, v):
-            half = get(chart, _row(inner.right, a) + v)
-            rows = _row(inner.left, v), _row(outer.left, v)
-            rest = _pull(item, pairs, half, rows, listed(item, v, EDGE_VECTORS))
-            put(chart, right + v, get(chart, right + v) + rest)
-    if a != WALL:
-        own = get(chart, _row(inner.right, a) + end)
-        emit(chart, EDGES, item.origins[a], own * get(chart, right + end))
+        for a in range(*edges):
+            if reaches(item, item.ends[a], item.lists[k]):
+                _step_outside(item, a, item.lists[k])
 
 
 @helper
@@ -233,10 +272,9 @@ def outside(item: Item, seed: Element) -> None:
     for v in range(item.nodes):
         _clear(item, _row(item.outer.left, v), listed(item, v, EDGE_VECTORS))
     put(item.chart, _row(item.outer.right, WALL) + item.nodes - 1, seed)
-    _edge_outside(item, WALL)
+    _edges_outside(item, 0, (WALL, WALL + 1))
     for v in range(item.nodes - 1):
         _node_outside(item, v)
-        for a in range(*leaving(item, v)):
-            _edge_outside(item, a)
+        _edges_outside(item, v, leaving(item, v))
         if lost_range(item.chart):
             return

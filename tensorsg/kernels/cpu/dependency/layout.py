@@ -58,7 +58,7 @@ class Item(NamedTuple):
     labels: int
     multiroot: int
     is_sentence: bool
-    """If so, tables are stored by diagonal, and `sentence.py` has room for three more."""
+    """If so, tables are stored by diagonal, and `sentence.py` has room for two more."""
     edges: int
     nodes: int
     starts: np.ndarray
@@ -71,6 +71,8 @@ class Item(NamedTuple):
     inner: Tables
     leftward: Matrix
     outer: Tables
+    arcs: Matrix
+    """The arcs' weights, as each kernel arranges them."""
     shifts: np.ndarray
     """Added to each edge's score, by its origin, to keep values near one. Every path gains the
     same from them: poor ones cost only a rerun in wide arithmetic."""
@@ -79,7 +81,7 @@ class Item(NamedTuple):
 
 
 @inline
-def stride(columns: int) -> int:
+def _stride(columns: int) -> int:
     """An odd number of vectors, one to spare, so that a column is spread over the cache's sets."""
     return (columns // LANES + 2 | 1) * LANES
 
@@ -94,8 +96,8 @@ def plan(problem: Problem) -> Plan:
     lattices, size, labels = arrange(problem), problem.index[0].shape[1], label_count(problem)
     edges, nodes = int(lattices.edges.max(initial=1)), int(lattices.nodes.max(initial=1))
     words = min(nodes, _LONGEST_SENTENCE + 1)
-    by_edge, by_node, by_word = map(stride.py_func, (edges, nodes, words))  # type: ignore[attr-defined]
-    tables = 3 * edges * by_edge + 2 * (edges * by_node + nodes * by_edge) + 3 * words * by_word
+    by_edge, by_node, by_word = map(_stride.py_func, (edges, nodes, words))  # type: ignore[attr-defined]
+    tables = 4 * edges * by_edge + 2 * (edges * by_node + nodes * by_edge) + 2 * words * by_word
     lists = _list_room.py_func(edges, nodes)  # type: ignore[attr-defined]
     return Plan(
         data=Data(lattices, size, labels, problem.options[0]),
@@ -115,18 +117,18 @@ def _borrow(numbers: np.ndarray) -> tuple[np.ndarray]:
 
 
 @inline
-def matrix(start: int, rows: int, columns: int, by_diagonal: bool) -> tuple[Matrix, int]:
+def _matrix(start: int, rows: int, columns: int, by_diagonal: bool) -> tuple[Matrix, int]:
     """A table that begins at the cell `start`, and the first cell after it."""
-    step = stride(columns)
+    step = _stride(columns)
     found = Matrix(start, 1 - step, step) if by_diagonal else Matrix(start, step, 1)
     return found, start + rows * step
 
 
 @inline
 def _tables(start: int, edges: int, nodes: int, by_diagonal: bool) -> tuple[Tables, int]:
-    right, start = matrix(start, edges, nodes, by_diagonal)
-    left, start = matrix(start, nodes, edges, by_diagonal)
-    pairs, start = matrix(start, edges, edges, by_diagonal)
+    right, start = _matrix(start, edges, nodes, by_diagonal)
+    left, start = _matrix(start, nodes, edges, by_diagonal)
+    pairs, start = _matrix(start, edges, edges, by_diagonal)
     return Tables(right, left, pairs), start
 
 
@@ -153,7 +155,7 @@ def _make_lists(item: Item) -> None:
         lists[_LISTS * u + NODES] = size
         for v in range(u, item.nodes):
             lists[size] = v
-            size += item.reach[u * item.nodes + v]
+            size += reaches(item, u, v)
         lists[_LISTS * u + NODE_VECTORS] = start = size
         low, high = (0, 0) if item.is_sentence else listed(item, u, NODES)
         for k in range(low, high):
@@ -172,7 +174,8 @@ def open_item(chart: Chart, data: Data, scratch: np.ndarray, b: int) -> Item:
     for c in range(1, edges):  # a path through every node, whose words are in order
         is_sentence &= lattices.origins[b, c] == c - 1
     inner, start = _tables(LANES, edges, nodes, is_sentence)
-    leftward, start = matrix(start, edges, edges, is_sentence)
+    leftward, start = _matrix(start, edges, edges, is_sentence)
+    outer, start = _tables(start, edges, nodes, is_sentence)
     lists, room = 8 * (size + 2 * nodes), _list_room(edges, nodes)
     item = Item(
         chart=chart,
@@ -190,7 +193,8 @@ def open_item(chart: Chart, data: Data, scratch: np.ndarray, b: int) -> Item:
         lists=view(scratch, lists, room, np.int32),
         inner=inner,
         leftward=leftward,
-        outer=_tables(start, edges, nodes, is_sentence)[0],
+        outer=outer,
+        arcs=_matrix(start, edges, edges, is_sentence)[0],
         shifts=view(scratch, 0, size, np.float64),
         potentials=view(scratch, 8 * size, 2 * nodes, np.float64),
     )
@@ -211,9 +215,14 @@ def leaving(item: Item, node: int) -> tuple[int, int]:
 
 
 @inline
+def reaches(item: Item, u: int, v: int) -> bool:
+    return item.reach[u * item.nodes + v] != 0
+
+
+@inline
 def may_grow(item: Item, h: int, v: int) -> bool:
     """Whether C[h, v] may take another child. With a single root, the wall has only one."""
-    return h != WALL or item.multiroot or v == 0
+    return h != WALL or item.multiroot != 0 or v == 0
 
 
 @inline

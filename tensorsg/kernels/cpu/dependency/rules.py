@@ -15,6 +15,7 @@ from tensorsg.kernels.cpu.dependency.layout import (
     leaving,
     listed,
     may_grow,
+    reaches,
 )
 from tensorsg.kernels.cpu.elements import get, score_of
 from tensorsg.kernels.cpu.parts import score
@@ -32,16 +33,11 @@ def _position(item: Item, table: Matrix, node: int) -> tuple[int, int]:
 
 
 @inline
-def _reaches(item: Item, u: int, v: int) -> bool:
-    return item.reach[u * item.nodes + v] != 0
-
-
-@inline
 def _into_pair(item: Item, a: int, c: int, edges: np.ndarray) -> int:
     count = 0
     for k in range(*listed(item, item.ends[a], NODES)):
         v = item.lists[k]
-        if _reaches(item, v, item.starts[c]) and may_grow(item, a, v):
+        if reaches(item, v, item.starts[c]) and may_grow(item, a, v):
             own, facing = cell(item.inner.right, a, v), cell(item.inner.left, v, c)
             count = push(edges, count, own, facing, ONE)
     return count
@@ -56,10 +52,10 @@ def _into_half(item: Item, h: int, v: int, is_right: bool, edges: np.ndarray) ->
         own = part(EDGES, item.origins[h]) if is_right and h != WALL else ONE
         return push(edges, count, own, ONE, ONE)
     for k in range(*listed(item, low, NODES)):
-        if not _reaches(item, item.lists[k], high):
+        if not reaches(item, item.lists[k], high):
             continue
         for c in range(*leaving(item, item.lists[k])):
-            if _reaches(item, item.ends[c], high):
+            if reaches(item, item.ends[c], high):
                 first = cell(pairs, h, c) if is_right else cell(left, v, c)
                 second = cell(right, c, v) if is_right else cell(pairs, c, h)
                 tensor, offset, labels = arc_parts(item, h, c)

@@ -42,10 +42,10 @@ _TREES_A_WORD = 27 / 4
 @inline
 def _extra_tables(item: Item) -> tuple[Matrix, Matrix, int]:
     """I[a, c] for a < c; arcs[h, c], with diagonals on both sides; and the first cell after."""
-    start, down, across = item.outer.pairs
+    start, down, across = item.arcs
     room = item.edges * across
-    rightward, arcs = Matrix(start + room, down, across), Matrix(start + 3 * room, down, across)
-    return rightward, arcs, start + 4 * room
+    rightward, arcs = Matrix(start + 2 * room, down, across), Matrix(start + room, down, across)
+    return rightward, arcs, start + 3 * room
 
 
 @inline
