@@ -31,7 +31,9 @@ def random_weights(reader):
     return Weights(*(torch.randn(shape) / 2 for shape in shapes))
 
 
-@pytest.mark.parametrize(("n", "m", "emits_target"), [(1, 1, True), (10, 3, True), (3, 4, False)])
+@pytest.mark.parametrize(
+    ("n", "m", "emits_target"), [(1, 1, True), (10, 3, True), (3, 4, False), (33, 2, False)]
+)
 def test_hmm_matches_enumeration(n, m, emits_target):
     random = np.random.default_rng(0)
     ratios, nulls, classes = random.random((n, m)), random.random(m), random.integers(1, 3, m)

@@ -1,5 +1,7 @@
 """The command line. Its modules import torch, Numba and NumPy only inside their functions."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -74,6 +76,12 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
+def _skip_last_collection() -> None:
+    """At exit Python searches the libraries' objects for garbage, which takes up to a second."""
+    if "triton" not in sys.modules:  # its bindings would report each of their objects as a leak
+        gc.freeze()
+
+
 class _Commands(click.Group):
     """Takes `command` from the module of each name, and turns users' errors into messages."""
 
@@ -113,6 +121,7 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="tensorsg")
 def main() -> None:
     """Align and translate text with synchronous grammars."""
+    atexit.register(_skip_last_collection)
 
 
 _with_quiet(main)

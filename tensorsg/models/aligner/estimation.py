@@ -147,7 +147,7 @@ def train_agreement(bitext: Bitext, progress: bool = False, shared: bool = False
     passes += [sample(bitext, np.inf)] * FULL_PASSES
     if not len(passes[0]):
         return model
-    keys = 0
+    keys = int((bitext.source.lengths * bitext.target.lengths)[passes[0]].sum())  # a first guess
     with counting("lexicon and HMMs", sum(map(len, passes)) // world_size, progress) as advance:
         for number, pairs in enumerate(passes):
             reader, counts = Reader(model, spellings), Counts(model.parameters, keys)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tensorsg.data.corpus import Bitext, offsets_of
 from tensorsg.data.table import AHEAD, LOAD, Table, expect, slot_of, slots_for
-from tensorsg.jit import helper, inline, kernel
+from tensorsg.jit import inline, kernel
 from tensorsg.models.aligner.words import BANDS, VIEWS
 
 SHARED, UNSHARED = 10, 8
@@ -185,7 +185,7 @@ def _score_pairs(
 @kernel(_nrt=False)
 def _recall(known: Table, slots: np.ndarray, out: Cells) -> None:
     for cell in range(len(slots)):
-        row = known.values[slots[cell]]
+        row = known.values[np.uint64(slots[cell])]
         out.forward[cell], out.backward[cell] = row[0], row[1]
         out.whole[cell], out.partial[cell], out.likeness[cell] = row[2], row[3], row[4]
 
@@ -261,26 +261,26 @@ class Margins(NamedTuple):
     def of(cls, words: Words) -> "Margins":
         units, rows = np.unique(words.units, return_inverse=True)
         sums, first = np.zeros((len(units), 4)), np.full(len(units), -1)
-        return cls(units, rows.reshape(words.units.shape), sums, first)
+        return cls(units, rows.reshape(words.units.shape).astype(np.uint32), sums, first)
 
 
 _TOKEN = np.dtype(
-    [("row", "i8"), ("unit", "i8"), ("first", "i8"), ("seen", "f8"), ("linked", "f8")]
+    [("row", "u4"), ("first", "u4"), ("unit", "i8"), ("seen", "f8"), ("linked", "f8")]
 )
 """A word of a sentence, in one view. Sums are kept at the first position that has each unit."""
 
 
-@helper
+@inline
 def _group(sentence: np.ndarray, margins: Margins, view: int, out: np.ndarray) -> None:
     for i in range(len(sentence)):
-        row, token = margins.rows[sentence[i], view], out[i]
+        row, token = margins.rows[np.uint32(sentence[i]), view], out[i]
         margins.first[row] = first = i if margins.first[row] < 0 else margins.first[row]
         token.row, token.unit, token.first = row, margins.units[row], first
         token.seen, token.linked = 0.0, 0.0
-        out[first].seen += 1
+        out[token.first].seen += 1
 
 
-@helper
+@inline
 def _settle(tokens: np.ndarray, margins: Margins) -> None:
     for i in range(len(tokens)):
         token, sums = tokens[i], margins.sums[tokens[i].row]

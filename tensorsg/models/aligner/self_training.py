@@ -110,8 +110,10 @@ def _expect(
             marginals = alignments.marginals()
         batch.scatter(alignments.link_matrix(marginals), posteriors)
         # The chain rule shares each block's expected count among the roles of its words.
-        parts = alignments.scores.links, alignments.scores.blocks
-        counts = torch.autograd.grad(parts, roles, (marginals.links, marginals.blocks))
+        # A forbidden block gives -inf times 0.
+        links, blocks = alignments.scores.links, alignments.scores.blocks
+        expected = (links * marginals.links).sum() + (blocks * marginals.blocks).nansum()
+        counts = torch.autograd.grad(expected, roles)
         for total, found in zip(role_counts, counts, strict=True):
             total += found
         del alignments, marginals  # or two batches would hold memory at once
