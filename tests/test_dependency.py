@@ -140,6 +140,11 @@ def test_labelled_trees_convert_to_heads_and_labels():
     assert (parser.log_prob(twice) == NOTHING).all()
 
 
+def test_sentences_padded_to_no_words_have_the_empty_tree():
+    log_z, marginals = sentences(torch.zeros(2, 0, 0)).log_partition_and_marginals()
+    assert log_z.tolist() == [0, 0] and marginals.arcs.shape == (2, 0, 0)
+
+
 def test_a_known_tree_is_found_and_scored():
     gold = torch.tensor([[1, -1, 3, 1], [-1, 0, -100, -100]])
     flat_scores = sentences(torch.zeros(2, 4, 4), lengths=[4, 2])

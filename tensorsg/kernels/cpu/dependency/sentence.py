@@ -149,9 +149,9 @@ def outside(item: Item, seed: Element) -> None:
                 half += _product(item, outer.left, _flipped(item.leftward), a, c, c + 1, size)
                 put(chart, cell(outer.left, a, c), half)
     for h in range(size):
-        k, offset, _ = arc_parts(item, h, 1)
         for c in range(1, size):
-            emit(chart, k, offset + c - 1, get(chart, cell(arcs, h, c)))
+            k, offset, _ = arc_parts(item, h, c)
+            emit(chart, k, offset, get(chart, cell(arcs, h, c)))
     for c in range(1, size):
         both = get(chart, cell(inner.right, c, c)) * get(chart, cell(outer.right, c, c))
         emit(chart, EDGES, c - 1, both)
