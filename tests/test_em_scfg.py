@@ -9,11 +9,15 @@ import pytest
 from scipy.special import digamma
 
 from tensorsg.data.corpus import Bitext, Text
+from tensorsg.decoding.language_model import kneser_ney
+from tensorsg.decoding.translator import Translator
 from tensorsg.grammar.extraction import extract_grammar
-from tensorsg.grammar.parser import Parser
+from tensorsg.grammar.parser import Parser, ParserConfig
 from tensorsg.grammar.rules import Grammar, Nonterminal, Rule
 from tensorsg.models.em_scfg import EMConfig, ForestCache, RuleEM, cache
 from tensorsg.models.em_scfg.module import DIRECTIONS, reestimated
+from tensorsg.models.em_scfg.recipe import training_forests
+from tensorsg.models.stages import Stages
 from tensorsg.models.training import Hardware, make_trainer
 from tests.scfg import derivations, toy_corpus
 
@@ -85,6 +89,21 @@ def test_an_iteration_follows_equations_13_and_14(config, tmp_path):
         assert seen.log_likelihoods[k] == pytest.approx(log_likelihood)
         assert module.log_probs[k, : len(rules)].tolist() == pytest.approx(expected)
         assert floored.feature(name) == pytest.approx(np.maximum(expected, math.log(1e-4)))
+
+
+@pytest.mark.parametrize(("glue", "masses"), [(True, [2, 1, 1]), (False, [1, 1])])
+def test_without_glue_the_rules_alone_derive_a_pair(tmp_path, glue, masses):
+    """'ab' has a rule and a glued derivation, 'ba' only a glued one, and 'aab' is over max_span."""
+    sides = [(["a"], ["x"]), (["b"], ["y"]), (["a", "b"], ["x", "y"]), (["a", X1], [X1, "z"])]
+    rules = [Rule("X", *x, dict.fromkeys(DIRECTIONS, 0.0)) for x in sides]
+    pairs = [("ab", "xy"), ("ba", "yx"), ("aab", "yzz"), ("c", "c")]
+    bitext = Bitext(*(Text.from_sentences(map(list, x)) for x in zip(*pairs, strict=True)))
+    parts = Grammar.from_rules(rules), kneser_ney(bitext.target, 2), {}, ParserConfig(max_span=2)
+    config = EMConfig(1, glue=glue)
+    forests = training_forests(Stages(tmp_path), Translator(*parts), bitext, config)
+    (seen,) = fit(forests, config).history
+    assert seen.reachable == len(masses)
+    assert seen.log_likelihoods == pytest.approx([np.log(masses).sum()] * 2)
 
 
 def test_likelihood_rises_and_forests_are_built_once(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """Training under Lightning, and translation. Run as a script, it trains on two processes."""
 
 import json
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -146,6 +147,24 @@ def test_the_recipe_resumes_exactly(tmp_path, capsys):
     assert "1 epoch(s) kept" in capsys.readouterr().err
     assert digest(parts.weights.items()) == digest(whole.weights.items())
     assert parts.history == whole.history and len(induce("parts", 2).history) == 2
+
+
+def test_recounting_takes_every_count_from_the_trained_weights(tmp_path):
+    config = udsgi.Config(training=udsgi.TrainingConfig(2, batch_size=4))
+    trained, recounted = (
+        induction_stage(Stages(tmp_path), toy(12)[2], replace(config, recount=x), Hardware("cpu"))
+        for x in (False, True)
+    )
+    assert digest(recounted.weights.items()) == digest(trained.weights.items())
+    expected = Counter()
+    for pair in range(12):
+        for rule in trained.evidence(np.array([pair]))[0].rules:
+            expected[rule["key"]] += rule["expected"]
+    found, gathered = (
+        dict(zip(x.cache.rules["key"], x.cache.rules["expected"] / epochs, strict=True))
+        for x, epochs in [(recounted, 1), (trained, 2)]
+    )
+    assert found == pytest.approx(dict(expected)) and found != pytest.approx(gathered)
 
 
 @pytest.mark.parametrize("sparse", [True, False])

@@ -33,6 +33,8 @@ class EMConfig:
         floor: The least probability that the decoder sees. EM itself has no floor.
         max_words: Pairs with a longer side are left out.
         memory_mb: Forests beyond this much memory, in each process, are kept on disk.
+        glue: Biparse as the decoder parses, with glue and pass-through rules that cost nothing.
+            Otherwise, as in the paper, the grammar's own rules must derive the whole pair.
     """
 
     iterations: int = 5
@@ -41,6 +43,7 @@ class EMConfig:
     floor: float = 1e-5
     max_words: int = 80
     memory_mb: float = 1000.0
+    glue: bool = True
 
     def __post_init__(self) -> None:
         if self.rules not in ("abstract", "all"):

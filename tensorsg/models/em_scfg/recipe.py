@@ -11,6 +11,7 @@ from tensorsg.data.corpus import Bitext
 from tensorsg.data.errors import warn
 from tensorsg.data.text import InputError, PathLike
 from tensorsg.decoding.translator import Translator
+from tensorsg.grammar.parser import Parser
 from tensorsg.grammar.rules import Grammar
 from tensorsg.models import hiero, pipeline
 from tensorsg.models.em_scfg.cache import ForestCache
@@ -46,8 +47,9 @@ def training_forests(
         raise InputError(f"every pair has more than max_words = {config.max_words} words")
     if not fits.all():
         warn(f"EM leaves out {(~fits).sum():,} pair(s) of more than {config.max_words} words")
-    directory = stages.directory / "forests"
-    return ForestCache(system.decoder.parser, bitext.select(fits), directory, config.memory_mb)
+    alone = replace(system.parsing, glue=False, pass_through=False, max_span=None)
+    parser = system.decoder.parser if config.glue else Parser(system.grammar, alone)
+    return ForestCache(parser, bitext.select(fits), stages.directory / "forests", config.memory_mb)
 
 
 def _iteration(module: RuleEM, name: str, hardware: Hardware) -> Saved:

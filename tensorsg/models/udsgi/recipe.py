@@ -1,7 +1,11 @@
 """`tensorsg train udsgi`: lexical tables, grammar induction, then Dense and Dense+Sparse."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from tensorsg.data.errors import warn
 from tensorsg.data.text import InputError, PathLike
@@ -14,6 +18,7 @@ from tensorsg.models.training import make_trainer
 from tensorsg.models.udsgi.biparser import BiparserConfig
 from tensorsg.models.udsgi.lexicon import Lexicon
 from tensorsg.models.udsgi.module import UDSGI, TrainingConfig
+from tensorsg.models.udsgi.rules import RULE_RECORD, RuleCache
 from tensorsg.models.udsgi.translation import (
     SUMMARIES,
     dense_grammar,
@@ -29,6 +34,8 @@ class Config(pipeline.SystemConfig):
 
     Args:
         fast_alignment: Count the lexical tables from the aligner's HMMs alone.
+        recount: Take the rules and their expected counts from one more pass, with the trained
+            weights, in place of those that were gathered during training.
         singletons: Translate with rules that have nonterminals and come from one pair only.
         count_features: Add LogCount, Singleton and SourceSingleton, as Hiero does.
         sparse: Dense+Sparse; otherwise Dense.
@@ -42,6 +49,7 @@ class Config(pipeline.SystemConfig):
     count_features: bool = True
     sparse: bool = True
     retuning_rounds: int = 4
+    recount: bool = False
 
     def __post_init__(self) -> None:
         if self.retuning_rounds < 0:
@@ -90,13 +98,27 @@ def induction_stage(
     del saved
     if remaining := own.epochs - len(module.history):
         make_trainer(hardware, remaining, "UDSGI").fit(module)
+    if config.recount:
+        inputs, count = (key, len(module.history)), partial(_count, module, config, hardware)
+        rules = stages.run("counts", inputs, count)[1]["rules"].view(RULE_RECORD)
+        module.cache = RuleCache(module.cache.limit, module.cache.targets, rules)
     return module
+
+
+def _count(trained: UDSGI, config: Config, hardware: Hardware) -> Saved:
+    """What an epoch that learns nothing discovers. The size of its batches changes no count."""
+    fixed = replace(config.training, learning_rate=0.0, batch_size=16, lookahead=16)
+    lexicon = trained.biparser.lexicon
+    module = UDSGI(trained.bitext, lexicon, fixed, config.biparsing, workers=trained.workers)
+    module.weights = deepcopy(trained.weights)  # a full cache drops its rules' weights
+    make_trainer(hardware, 1, "counting").fit(module)
+    return {}, {"rules": module.cache.rules.view(np.uint8)}
 
 
 def translation_stages(stages: Stages, data: TrainingData, config: Config, module: UDSGI) -> Any:
     """The tuned `Translator` of a trained module."""
     rules = usable(module.cache.rules, config.training.targets, config.singletons)
-    rules["expected"] /= len(module.history)
+    rules["expected"] /= 1 if config.recount else len(module.history)
     grammar = dense_grammar(rules, data.bitext, config.count_features)
     language_model = pipeline.language_model_stage(stages, data, config.language_model)
     later = {name: x for name, x in config.weights.items() if config.sparse and name in SUMMARIES}
