@@ -1,6 +1,5 @@
-# The paper's baseline: Chiang's phrase pairs, and no count features.
-extraction: {loose: 0, count_features: false}
-search: {pop_limit: 40, rule_limit: 40}
-tuning: {rounds: 4, k_best: 50}
-retuning_rounds: 2
-em: {prior: 3.0}
+# Huang and Zhou's settings. Their baseline is iteration 0.
+# Their phrase pairs may have unlinked words at the edges, and there are nine features.
+extraction: {loose: 4, count_features: false}
+tuning: {method: mert}
+em: {iterations: 10, glue: false}

@@ -6,4 +6,5 @@ em:
   floor: 1.0e-5
   max_words: 80
   memory_mb: 1000
+  glue: true
 retuning_rounds: 3

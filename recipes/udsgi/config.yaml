@@ -24,6 +24,7 @@ training:
   seed: 0
   lookahead: 16
 fast_alignment: true # lexical tables from the aligner's HMMs alone
+recount: false       # rules and counts from one more pass, after training; paper: true
 singletons: true     # translate with rules that have nonterminals and come from one pair
 count_features: true # LogCount, Singleton and SourceSingleton, as in Hiero
 sparse: true         # Dense+Sparse; false gives Dense
