@@ -5,6 +5,7 @@ A group of bispans has a row of P each, and applies all the rules of an orientat
 Going outside, P is computed again, so the chart holds only two vectors a bispan.
 """
 
+from tensorsg.arrays import widen
 from tensorsg.jit import helper, inline
 from tensorsg.kernels.bispan import RULES, SPANS, TERMINALS
 from tensorsg.kernels.cpu.algebras import Chart
@@ -13,10 +14,10 @@ from tensorsg.kernels.cpu.lanes import LANES
 from tensorsg.kernels.cpu.listed.layout import (
     GROUP,
     Item,
+    add_live_splits,
     children,
     fits_leaf,
     inner,
-    list_live_splits,
     origin,
     outer,
     terminal,
@@ -128,30 +129,31 @@ def visit_rules(item: Item, counting: bool) -> None:
             _transpose(chart, _by_children(item, o), rules, at.width, symbols * at.width)
 
 
-@helper
-def _gather(item: Item, first: int, splits: int) -> int:
-    """Fill F and S with a group of the listed splits, from `first` on. Returns its size."""
-    count, width = min(splits - first, GROUP), item.at.width
-    for k in range(count):
-        early, late = children(item, first + k)
-        _copy(item, item.at.firsts + k * width, inner(item, early))
-        _copy(item, item.at.seconds + k * width, inner(item, late))
-    return count
+@inline
+def _fill_products(item: Item, products: int, low: int, high: int) -> None:
+    """P over these splits."""
+    chart, width = item.chart, item.at.width
+    for b in range(0, width, LANES):
+        for c in range(0, width, LANES):
+            tile = zero_tile(chart)
+            for k in range(low, high):
+                first, second = children(item, k)
+                tile = add_outer(chart, tile, inner(item, first) + b, 1, inner(item, second) + c)
+            put_tile(chart, products + b * width + c, width, tile)
 
 
 @helper
 def _next_group(item: Item, o: int, s: int, stop: int) -> tuple[int, int]:
     """Fill P and `item.group` with the live bispans from `s` on that have splits in this
     orientation. Returns how many it took, and where to go on."""
-    at, count = item.at, 0
-    while s < stop and count < GROUP:
-        splits = list_live_splits(item, s, o) if item.live[s] else 0
-        for first in range(0, splits, GROUP):
-            sizes = at.width, _gather(item, first, splits), at.width
-            products, seconds = (at.products + count * at.pitch, at.width), (at.seconds, at.width)
-            _multiply(item.chart, products, (at.firsts, 1), at.width, seconds, sizes, first > 0)
-        item.group[count] = s
-        count, s = count + (splits > 0), s + 1
+    count = listed = 0
+    while s < stop and count < GROUP and listed <= item.count:
+        end = add_live_splits(item, s, o, listed) if item.live[s] else listed
+        if end > listed:
+            _fill_products(item, item.at.products + count * item.at.pitch, listed, end)
+            item.group[2 * count], item.group[2 * count + 1] = s, end
+            count, listed = count + 1, end
+        s += 1
     return count, stop if stopped(item.chart) else s
 
 
@@ -174,7 +176,7 @@ def inside_level(item: Item, start: int, stop: int) -> Element:
             sizes = count, item.shape.symbols * at.width, at.width
             _multiply(chart, heads, products, 1, _by_children(item, o), sizes, False)
             for k in range(count):
-                _add(item, inner(item, item.group[k]), at.heads + k * at.width)
+                _add(item, inner(item, item.group[2 * k]), at.heads + k * at.width)
     for s in range(start, stop):
         found = 0
         for a in range(inner(item, s), inner(item, s + 1), LANES):
@@ -185,20 +187,22 @@ def inside_level(item: Item, start: int, stop: int) -> Element:
 
 
 @helper
-def _pass_down(item: Item, s: int, o: int, slopes: int) -> None:
-    """From G, the outside value of a bispan's P, its first children get S @ G' and its second
-    children F @ G."""
-    chart, at, width, splits = item.chart, item.at, item.at.width, list_live_splits(item, s, o)
+def _pass_down(item: Item, slopes: int, low: int, high: int) -> None:
+    """From G, the outside value of a bispan's P, the first children of these splits get S @ G' and
+    the second children F @ G."""
+    chart, at, width = item.chart, item.at, item.at.width
+    siblings, heads = (at.siblings, width), (at.heads, width)
     _transpose(chart, (at.flipped, width), (slopes, width), width, width)
-    for first in range(0, splits, GROUP):
-        count = _gather(item, first, splits)
+    for first in range(low, high, GROUP):
+        count = min(high - first, GROUP)
         for side in range(2):
-            siblings, by = (at.firsts, slopes) if side else (at.seconds, at.flipped)
             for k in range(count):
-                prefetch(chart, outer(item, children(item, first + k)[side]))
-            _pad(chart, (siblings, width), count)
-            sizes = count, item.shape.symbols, width
-            _multiply(chart, (at.heads, width), (siblings, width), 1, (by, width), sizes, False)
+                pair = children(item, first + k)
+                prefetch(chart, outer(item, pair[side]))
+                _copy(item, at.siblings + k * width, inner(item, pair[1 - side]))
+            _pad(chart, siblings, count)
+            by = slopes if side else at.flipped, width
+            _multiply(chart, heads, siblings, 1, by, (count, item.shape.symbols, width), False)
             for k in range(count):
                 _add(item, outer(item, children(item, first + k)[side]), at.heads + k * width)
 
@@ -233,9 +237,10 @@ def outside_level(item: Item, start: int, stop: int) -> None:
         while s < stop:
             count, s = _next_group(item, o, s, stop)
             for k in range(count):
-                _copy(item, at.heads + k * at.width, outer(item, item.group[k]))
+                _copy(item, at.heads + k * at.width, outer(item, item.group[2 * k]))
             _pad(chart, heads, count)
             _multiply(chart, sums, (at.heads, 1), at.width, products, (symbols, count, pairs), True)
             _multiply(chart, products, heads, 1, rules, (count, symbols, pairs), False)
             for k in range(count):
-                _pass_down(item, item.group[k], o, at.products + k * at.pitch)
+                low, high = item.group[2 * k - 1] if k else 0, item.group[2 * k + 1]
+                _pass_down(item, at.products + k * at.pitch, low, widen(high))

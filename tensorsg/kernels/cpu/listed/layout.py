@@ -16,7 +16,7 @@ from tensorsg.kernels.bispan import TREE, Shape
 from tensorsg.kernels.cpu.algebras import Chart
 from tensorsg.kernels.cpu.bispan.layout import NO_MASK, flat_mask, span_offset, terminal_offset
 from tensorsg.kernels.cpu.lanes import LANES
-from tensorsg.kernels.cpu.machine import prefetch, view
+from tensorsg.kernels.cpu.machine import view
 from tensorsg.kernels.cpu.recurrence import Plan
 from tensorsg.kernels.listed import COLUMNS, ORIGIN, shape_of
 from tensorsg.kernels.problem import Problem, require_memory
@@ -44,9 +44,8 @@ class Layout(NamedTuple):
     width: int
     pitch: int
     """A vector over the pairs (B, C), and a gap so that such vectors do not share cache sets."""
-    firsts: int
-    """This and the next two have a vector for each member of a group."""
-    seconds: int
+    siblings: int
+    """This and the next have a vector for each member of a group."""
     heads: int
     products: int
     """A vector over the pairs for each member."""
@@ -79,6 +78,7 @@ class Item(NamedTuple):
     splits: Array
     """The bispan at hand, its number of straight splits and of all, then (first, second)s."""
     group: Array
+    """For each member: its bispan, and where its splits end."""
     live: Array
     """Whether each of a GRAMMAR's bispans is worth any work."""
 
@@ -86,17 +86,16 @@ class Item(NamedTuple):
 @inline
 def _layout(shape: Shape, count: int) -> Layout:
     if shape.flavour == TREE:
-        return Layout(1, 0, 0, 0, 0, 0, 0, 0, 0, 0, LANES, LANES + 2 * count)
+        return Layout(1, 0, 0, 0, 0, 0, 0, 0, 0, LANES, LANES + 2 * count)
     width = -(-shape.symbols // LANES) * LANES
     pitch, group = width * width + LANES, GROUP * width
-    products = LANES + 3 * group
+    products = LANES + 2 * group
     rules, table = products + (GROUP + 1) * pitch, 2 * width * pitch
     return Layout(
         width=width,
         pitch=pitch,
-        firsts=LANES,
-        seconds=LANES + group,
-        heads=LANES + 2 * group,
+        siblings=LANES,
+        heads=LANES + group,
         products=products,
         flipped=rules - pitch,
         rules=rules,
@@ -109,7 +108,7 @@ def _layout(shape: Shape, count: int) -> Layout:
 
 def room_for(shape: Shape, count: int, n: int, m: int) -> tuple[int, int]:
     """The cells and the bytes of scratch for so many bispans."""
-    scratch = 32 + 24 * (n + 1) * (m + 1) + 4 * GROUP + (4 * (_RECORD + 12) + 1) * count
+    scratch = 32 + 24 * (n + 1) * (m + 1) + 8 * GROUP + (4 * (_RECORD + 12) + 1) * count
     require_memory(scratch, torch.device("cpu"), "the index of the bispans")
     return _layout.py_func(shape, count).end, scratch  # type: ignore[attr-defined]
 
@@ -247,8 +246,8 @@ def _indexed(chart: Chart, shape: Shape, scratch: Array, count: int, n: int, m: 
     entries = view(scratch, start, 8 * count, np.int32)
     splits = view(scratch, start + 4 * 8 * count, listed, np.int32)
     start += 4 * (8 * count + listed)
-    group = view(scratch, start, GROUP, np.int32)
-    live = view(scratch, start + 4 * GROUP, count, np.uint8)
+    group = view(scratch, start, 2 * GROUP, np.int32)
+    live = view(scratch, start + 8 * GROUP, count, np.uint8)
     gauge[0], splits[0], at = 0.0, -1, _layout(shape, count)
     item = Item(chart, shape, at, n, m, count, gauge, records, entries, marks, splits, group, live)
     _make_lists(item, view(scratch, 8 + 8 * corners, 4 * corners, np.int32))
@@ -325,16 +324,15 @@ def list_splits(item: Item, s: int) -> tuple[int, int, int]:
 
 
 @helper
-def list_live_splits(item: Item, s: int, inverted: int) -> int:
-    """Those of one orientation whose children are both `live`, and their number."""
-    splits, count = item.splits, 0
+def add_live_splits(item: Item, s: int, inverted: int, count: int) -> int:
+    """Append those of one orientation whose children are both `live`, and return the new count.
+    There is room for them while the count is at most the number of bispans."""
+    splits = item.splits
     splits[0] = -1
-    for k in range(_join(item, s, inverted, 0)):
+    for k in range(count, _join(item, s, inverted, count)):
         first, second = children(item, k)
         splits[_SPLITS + 2 * count], splits[_SPLITS + 2 * count + 1] = first, second
         count += item.live[first] & item.live[second]
-        prefetch(item.chart, inner(item, first))
-        prefetch(item.chart, inner(item, second))
     return count
 
 
