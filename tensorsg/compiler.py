@@ -136,9 +136,11 @@ class _Library(JITCodeLibrary):
 
 class _LeanLibrary(_Library):
     def _optimize_final_module(self) -> None:
+        # LLVM may change the arguments of a helper that is this module's alone. So it must have no
+        # symbol: the JIT would bind other kernels' calls even to an "internal" one.
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr:
-                function.linkage = "internal"
+                function.linkage = "private"
         options = llvm.create_pipeline_tuning_options(speed_level=2)
         options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
         builder = llvm.create_pass_builder(self._codegen._tm, options)

@@ -67,7 +67,7 @@ class Item(NamedTuple):
     at: Layout
     n: int
     m: int
-    count: int
+    count: int  # type: ignore[assignment]
     gauge: Array
     """`[1]`: added to a leaf's score once for each of its words, to keep values near one."""
     records: Array
