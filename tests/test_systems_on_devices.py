@@ -1,5 +1,7 @@
 """EM and UDSGI score their forests on the module's device, with that device's kernels."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -63,3 +65,11 @@ def test_only_a_gpu_gets_workers_unasked(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(12), raising=False)
     given = [("cpu",), ("cpu", 1, 1, 3), ("cuda",), ("cuda", 4), ("cuda", 16), ("cuda", 1, 1, 0)]
     assert [Hardware(*x).worker_count() for x in given] == [0, 3, 8, 2, 0, 0]
+
+
+def test_what_workers_need_pickles_where_they_are_not_forked(em):
+    module, (batch,) = trained([(2, 2), (3, 2)]), em.forests[0]
+    fetch, build = pickle.loads(pickle.dumps([em.forests._fetch, module._builder()]))
+    assert not fetch.__self__._kept and fetch(0)[0][0].rules.equal(batch.rules)
+    pairs = np.arange(2)
+    assert build(pairs).graphs.h2.rules.equal(module.hypergraphs(pairs)[1].h2.rules)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tensorsg.arrays import Array
 from tensorsg.data.corpus import Text
@@ -56,7 +57,7 @@ def rule_features(rules: Array) -> Features:
     rule, e = np.nonzero(rules["links"])
     link, f = np.nonzero(np.unpackbits(rules["links"][rule, e, None], 1, bitorder="little"))
     rule, e, every = rule[link], e[link], np.arange(len(rules))
-    features = [
+    features: list[tuple[Array, ArrayLike, ArrayLike]] = [
         (every, rules["key"], 1.0),
         (every, LEX_E_GIVEN_F, rules["lex_e_given_f"]),
         (every, LEX_F_GIVEN_E, rules["lex_f_given_e"]),
