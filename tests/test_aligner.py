@@ -144,7 +144,7 @@ def test_mistakes_get_messages(tmp_path):
     good, bad = written(tmp_path / "good", TRAINING[:3]), tmp_path / "bad"
     bad.write_text("a ||| b\nc ||| d\nno separator\n")
     save_model(tmp_path / "other", "other", 1, {}, {})
-    save_model(tmp_path / "newer", "aligner", 2, {}, {})
+    save_model(tmp_path / "newer", "aligner", 3, {}, {})
     for arguments, message in [
         ([bad], "line 3"),
         ([good, "--model", tmp_path / "other"], "does not align"),

@@ -51,7 +51,7 @@ def check_program(words, page):
     elif words[0] == "torchrun":
         command, *arguments = words[words.index("tensorsg") + 1 :]
         main.get_command(None, command).make_context(command, arguments)
-    elif words[0] in ("python", "bash") and page.parent.name != "neural_itg":
+    elif words[0] in ("python", "bash"):
         if words[1] == "-m":
             script = Path(importlib.util.find_spec(words[2]).origin)
             script = script.with_name("__main__.py") if script.stem == "__init__" else script
@@ -59,7 +59,7 @@ def check_program(words, page):
             script = ROOT / words[1]
         source = script.read_text("utf-8")
         assert [x for x in re.findall(r"--[a-z-]+", " ".join(words)) if x not in source] == []
-    else:  # test_neural_itg.py runs that recipe's commands
+    else:
         assert words[0] in ("cd", "pip", "python")
 
 
@@ -70,7 +70,7 @@ def test_shell_snippets(page, tmp_path, monkeypatch):
     for words in commands(page):
         if words[0] != "tensorsg":
             check_program(words, page)
-        elif "--devices" in words:  # other tests start second processes
+        elif {"--devices", "--encoder"} & set(words):  # others test these, and download nothing
             main.get_command(None, words[1]).make_context(words[1], words[2:])
         else:
             run(words[1:])

@@ -8,14 +8,19 @@ import numpy as np
 import pytest
 import torch
 
-from recipes.neural_itg.train import generate
 from tensorsg.data.batching import ShardedBatches, bispan_cells, length_batches, shard
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.text import InputError
+from tensorsg.models.aligner import synthetic
+from tensorsg.models.aligner.pairs import as_labelled
 from tensorsg.models.training import Hardware, is_main_process, make_trainer
 from tensorsg.models.workers import built_ahead
 from tests import two_processes
 from tests.commands import python
+
+
+def generate(pairs, seed):
+    return as_labelled(synthetic.generate(pairs, seed))
 
 
 @pytest.mark.parametrize("max_size", [None, 4])

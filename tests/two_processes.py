@@ -8,7 +8,6 @@ import torch
 from lightning.pytorch import LightningModule
 
 import tensorsg as sg
-from recipes.neural_itg.train import Collate, NeuralITG
 from tensorsg.cli import options
 from tensorsg.data.batching import length_batches
 from tensorsg.data.links import read_labelled
@@ -47,16 +46,32 @@ class Lexicon(LightningModule):
         self.table = torch.from_numpy(counts / counts.sum())
 
 
-class Descent(NeuralITG):
-    """Adam would hide a gradient that is off by a factor."""
+class Descent(LightningModule):
+    """A score for each word pair, under a loss for each word."""
+
+    def __init__(self, bitext, links, batches):
+        super().__init__()
+        self.bitext, self.links, self.batches = bitext, links, batches
+        shape = len(bitext.source.vocabulary), len(bitext.target.vocabulary)
+        self.table = torch.nn.Parameter(torch.randn(shape, dtype=torch.float64))
 
     def configure_optimizers(self):
+        """Adam would hide a gradient that is off by a factor."""
         return torch.optim.SGD(self.parameters(), 0.1)
 
     def train_dataloader(self):
-        return training.batch_loader(*self.data, seed=0)
+        return training.batch_loader(self.batches, seed=0)
 
-    val_dataloader = train_dataloader
+    def training_step(self, indices):
+        loss = 0 * self.table.sum()
+        for k in indices:
+            scores = self.table[np.ix_(self.bitext.source[k], self.bitext.target[k])]
+            log_partition = sg.ITGAlignment(scores[None]).log_partition()[0]
+            loss = loss + log_partition - scores[tuple(self.links[k].T)].sum()
+        words = torch.tensor(self.bitext.source.lengths[indices].sum())
+        total, words = training.sum_over_ranks(torch.stack([loss.detach(), words]))
+        self.log("train_loss", total / words)
+        return loss * self.trainer.world_size / words
 
 
 def train(path, hardware):
@@ -65,8 +80,7 @@ def train(path, hardware):
     lexicon = Lexicon(bitext, batches)
     training.make_trainer(hardware, max_epochs=2).fit(lexicon)
     torch.manual_seed(0)
-    network = Descent(width=4, buckets=32, dropout=0.0).double()
-    network.data = batches, Collate(bitext, gold)
+    network = Descent(bitext, gold.sure, batches)
     trainer = training.make_trainer(hardware, max_epochs=2, precision="64-true")
     trainer.fit(network)
     weights = torch.nn.utils.parameters_to_vector(network.parameters())

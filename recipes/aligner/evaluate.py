@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from recipes.aligner.fit_defaults import descend, features_of, fit
-from recipes.aligner.xlwa import LANGUAGES, Language, load
+from recipes.aligner.xlwa import CPU, LANGUAGES, Language, load
 from tensorsg import Aligner
 from tensorsg.data.corpus import Bitext
 from tensorsg.data.links import Gold, Links
@@ -24,10 +24,8 @@ from tensorsg.models.aligner.features import Features, Weights
 from tensorsg.models.aligner.learning import gold_gains, supervise
 from tensorsg.models.aligner.model import ITG_THRESHOLD, links_above
 from tensorsg.models.aligner.self_training import self_train
-from tensorsg.models.hardware import Hardware
 
 System = Callable[[Language, Bitext], Links]
-CPU = Hardware("cpu")
 
 
 def fast(language: Language, pairs: Bitext) -> Links:

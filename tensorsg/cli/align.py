@@ -5,7 +5,7 @@ import io
 import json
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -14,6 +14,7 @@ from tensorsg.data.text import InputError, open_output, warn
 
 if TYPE_CHECKING:
     from tensorsg.data.corpus import Bitext
+    from tensorsg.data.links import Links
     from tensorsg.models.hardware import Hardware
 
 _SYSTEMS = {
@@ -22,10 +23,15 @@ _SYSTEMS = {
     "phrase": ("tensorsg.models.sccm", "SCCM"),
 }
 """The class for each kind of saved model. It has `load(directory)`, and what that returns has
-`align_corpus(bitext, progress=...) -> Links` and `knows(side, words)`. `--fast`, `--format json`
-and the hardware flags need an `Aligner`."""
-_LONG = 100
+`align_corpus(bitext, progress=...) -> Links` and `knows(side, words)`. `--fast`, `--format json`,
+`--threshold`, `--encoder` and the hardware flags need an `Aligner`."""
+_LONG, _BLOCK = 100, 10_000
 _NO_RECORD = json.dumps({"links": [], "posteriors": [], "score": None, "tree": None}) + "\n"
+
+
+class _Style(NamedTuple):
+    form: str
+    threshold: float | None
 
 
 @click.command("align")
@@ -39,14 +45,40 @@ _NO_RECORD = json.dumps({"links": [], "posteriors": [], "score": None, "tree": N
     metavar="GOLD.tsv",
     help="Also learn from these lines of source TAB target TAB links.",
 )
+@click.option(
+    "--dictionary",
+    type=options.INPUT,
+    metavar="FILE",
+    help="Also learn from these lines of a source word and a target word.",
+)
+@click.option(
+    "--encoder",
+    metavar="NAME_OR_DIR",
+    help="Add a pretrained encoder, such as google-bert/bert-base-multilingual-cased. "
+    "--supervised fine-tunes it.",
+)
+@click.option(
+    "--layer",
+    type=click.IntRange(1),
+    metavar="N",
+    help="The encoder's; by default 2/3 of the way up.",
+)
+@click.option("--fine-tune", is_flag=True, help="Fine-tune the encoder without labels.")
 @click.option("--fast", is_flag=True, help="Use the HMMs alone, without the ITG.")
+@click.option(
+    "--threshold",
+    type=float,
+    metavar="P",
+    help="Keep links with a higher posterior. Raise it for precision, or lower it for recall.",
+)
 @click.option(
     "--format",
     "form",
-    type=click.Choice(["links", "json"]),
+    type=click.Choice(["links", "words", "json"]),
     default="links",
     show_default=True,
-    help="json adds link posteriors, a score for corpus filtering and the ITG tree.",
+    help="words gives the linked words themselves. json adds link posteriors, a score for corpus "
+    "filtering and the ITG tree.",
 )
 @options.one_based
 @options.encoding
@@ -57,7 +89,12 @@ def command(
     save: str | None,
     model: str | None,
     supervised: str | None,
+    dictionary: str | None,
+    encoder: str | None,
+    layer: int | None,
+    fine_tune: bool,
     fast: bool,
+    threshold: float | None,
     form: str,
     one_based: bool,
     encoding: str | None,
@@ -70,16 +107,24 @@ def command(
     """
     devices = hardware.devices
     is_single = hardware.num_nodes == 1 == (len(devices) if isinstance(devices, list) else devices)
-    if model is not None and (save or supervised or not is_single):
+    if model is not None and (
+        save or supervised or dictionary or layer or fine_tune or not is_single
+    ):
         raise click.UsageError(
-            "--model trains nothing, so it takes no --save or --supervised, and uses one device"
+            "--model trains nothing, so it takes no --save, --supervised, --dictionary, --layer or "
+            "--fine-tune, and uses one device"
         )
-    if fast and supervised:
-        raise click.UsageError("--supervised trains the ITG, which --fast leaves out")
+    if fast and (supervised or encoder is not None):
+        raise click.UsageError("--supervised and --encoder need the ITG, which --fast leaves out")
+    if (layer or fine_tune) and encoder is None:
+        raise click.UsageError("--layer and --fine-tune need --encoder")
+    if threshold is not None and not 0 < threshold < 1:
+        raise click.UsageError("--threshold must be a probability between 0 and 1")
     if one_based and not supervised:
         raise click.UsageError("--one-based describes the file of --supervised")
+    style = _Style(form, threshold)
     if model is not None:
-        return _serve(_load(model, fast, form, hardware), files, form, output, encoding)
+        return _serve(_load(model, fast, encoder, style, hardware), files, style, output, encoding)
 
     from tensorsg.data.corpus import bitext_of, require_one_stdin
     from tensorsg.data.link_checks import check_given_links
@@ -88,12 +133,14 @@ def command(
     from tensorsg.data.saved import check_model_directory
     from tensorsg.data.sentences import pair_blocks, strictly
     from tensorsg.models.aligner import Aligner
+    from tensorsg.models.aligner.dictionary import read_dictionary
     from tensorsg.models.aligner.pairs import as_bitext
     from tensorsg.models.hardware import is_main_process
 
-    require_one_stdin([*files, supervised or ""])
+    require_one_stdin([*files, supervised or "", dictionary or ""])
     if save is not None:
         check_model_directory(save, "aligner")
+    entries = read_dictionary(dictionary, encoding) if dictionary else None
     bitext = bitext_of(strictly(Watch(files).over(pair_blocks(files, encoding))))
     labelled = None
     if supervised:
@@ -106,12 +153,21 @@ def command(
         warn_if_swapped(text, knows, swapped)
     with options.naming(files):
         system = Aligner.train(
-            bitext, labelled=labelled, fast=fast, hardware=hardware, progress=True
+            bitext,
+            labelled=labelled,
+            fast=fast,
+            hardware=hardware,
+            progress=True,
+            dictionary=entries,
+            encoder=encoder,
+            layer=layer,
+            fine_tune=fine_tune,
         )
         if save is not None and is_main_process():
             system.save(save)
-        _write(system, bitext, form, output)
-    _warn_of_long(int((_longest(bitext) > _LONG).sum()))
+        _write(system, bitext, style, output)
+    if encoder is None:
+        _warn_of_long(int((_longest(bitext) > _LONG).sum()))
 
 
 def _longest(bitext: "Bitext") -> Any:
@@ -123,7 +179,9 @@ def _warn_of_long(pairs: int) -> None:
         warn(f"{pairs} pair(s) have over {_LONG} words; the HMMs alone chose their overall order")
 
 
-def _load(directory: str, fast: bool, form: str, hardware: "Hardware") -> Any:
+def _load(
+    directory: str, fast: bool, encoder: str | None, style: _Style, hardware: "Hardware"
+) -> Any:
     from tensorsg.data.saved import model_kind
 
     kind = model_kind(directory)
@@ -132,33 +190,29 @@ def _load(directory: str, fast: bool, form: str, hardware: "Hardware") -> Any:
     module, name = _SYSTEMS[kind]
     system = getattr(importlib.import_module(module), name)
     if kind == "aligner":
-        return system.load(directory, fast=fast, hardware=hardware)
-    if fast or form != "links":
-        raise InputError(f"a model of kind {kind!r} takes neither --fast nor --format {form}")
+        return system.load(directory, fast=fast, hardware=hardware, encoder=encoder)
+    if fast or style.form == "json":
+        raise InputError(f"a model of kind {kind!r} takes neither --fast nor --format json")
+    if encoder is not None or style.threshold is not None:
+        raise InputError(f"a model of kind {kind!r} takes neither --encoder nor --threshold")
     if hardware.accelerator not in ("auto", "cpu"):
         raise InputError(f"a model of kind {kind!r} aligns on the CPU; leave out --accelerator")
     return system.load(directory)
 
 
 def _serve(
-    system: Any, files: tuple[str, ...], form: str, output: str | None, encoding: str | None
+    system: Any, files: tuple[str, ...], style: _Style, output: str | None, encoding: str | None
 ) -> None:
     from tensorsg.cli.inputs import annotated
     from tensorsg.cli.serving import Server
-    from tensorsg.data.links import write_links
     from tensorsg.data.mistakes import Watch
     from tensorsg.data.sentences import pair_blocks
     from tensorsg.models.aligner import Aligner
     from tensorsg.models.aligner.pairs import LONGEST
     from tensorsg.models.hardware import is_main_process
 
-    server, long = Server(files, _NO_RECORD if form == "json" else "\n"), 0
+    server, long = Server(files, _NO_RECORD if style.form == "json" else "\n"), 0
     limit = math.inf if hasattr(system, "biparse") else LONGEST  # a biparser cuts long pairs up
-
-    def link_lines(bitext: "Bitext") -> Iterator[str]:
-        lines = io.StringIO()
-        write_links(system.align_corpus(bitext), lines)
-        return iter(lines.getvalue().splitlines(keepends=True))
 
     def answer(pairs: list[Any], numbers: list[int]) -> Iterator[str]:
         nonlocal long
@@ -166,7 +220,7 @@ def _serve(
         lengths = _longest(bitext)
         fits = lengths <= limit
         possible = bitext if fits.all() else bitext.select(fits)
-        found = _json_lines(system, possible, False) if form == "json" else link_lines(possible)
+        found = _lines(system, possible, style, False)
         for k, length in enumerate(lengths.tolist()):
             if length > limit:
                 fault = f"{length:,} words, where the aligner takes at most {LONGEST:,}"
@@ -183,38 +237,53 @@ def _serve(
     )
     blocks = Watch(files, system.knows, swapped).over(blocks)
     server.run(blocks, answer, output, "aligning", server.size(encoding))
-    if isinstance(system, Aligner):
+    if isinstance(system, Aligner) and system.encoder is None:
         _warn_of_long(long)
 
 
-def _write(system: Any, bitext: "Bitext", form: str, output: str | None) -> None:
+def _write(system: Any, bitext: "Bitext", style: _Style, output: str | None) -> None:
     """Each process aligns a run of lines, and the main one writes them all."""
-    from tensorsg.data.links import write_links
     from tensorsg.models.hardware import is_main_process, rank_and_world_size
 
     rank, processes = rank_and_world_size()
     if processes > 1:
         start, end = (len(bitext) * k // processes for k in (rank, rank + 1))
         bitext = bitext.select(slice(start, end))
-    is_json = form == "json"
-    parts: list[Any] = [
-        _json_lines(system, bitext, True) if is_json else system.align_corpus(bitext, progress=True)
-    ]
+    lines = _lines(system, bitext, style, True)
     if processes > 1:
         from tensorsg.models.training import gather_from_ranks
 
-        parts = gather_from_ranks(list(parts[0]) if is_json else parts[0])
+        lines = iter(gather_from_ranks("".join(lines)))
     if is_main_process():
         with open_output(output) as file:
-            for part in parts:
-                if is_json:
-                    file.writelines(part)
-                else:
-                    write_links(part, file)
+            file.writelines(lines)
 
 
-def _json_lines(system: Any, bitext: "Bitext", progress: bool) -> Iterator[str]:
-    for k, found in enumerate(system.analyse(bitext, trees=True, progress=progress)):
+def _lines(system: Any, bitext: "Bitext", style: _Style, progress: bool) -> Iterator[str]:
+    from tensorsg.models.aligner.model import linked_words
+
+    given: dict[str, Any] = {"progress": progress}
+    if style.threshold is not None:
+        given["threshold"] = style.threshold
+    if style.form == "json":
+        return _json_lines(system.analyse(bitext, trees=True, **given), bitext)
+    links = system.align_corpus(bitext, **given)
+    if style.form == "words":
+        return ("\t".join(map(" ".join, x)) + "\n" for x in linked_words(bitext, links))
+    return _link_lines(links)
+
+
+def _link_lines(links: "Links") -> Iterator[str]:
+    from tensorsg.data.links import write_links
+
+    for start in range(0, len(links), _BLOCK):
+        lines = io.StringIO()
+        write_links(links.select(slice(start, start + _BLOCK)), lines)
+        yield from lines.getvalue().splitlines(keepends=True)
+
+
+def _json_lines(analyses: Iterator[Any], bitext: "Bitext") -> Iterator[str]:
+    for k, found in enumerate(analyses):
         record = {
             "links": found.links,
             "posteriors": [round(float(found.posteriors[link]), 3) for link in found.links],

@@ -21,6 +21,7 @@ CHUNK_CELLS = 100_000
 
 _VIEW_SHARES = np.array([0.13, 0.08, 0.17, 0.17, 0.17, 0.2])
 _NULL, _COGNATE_POWER = 0.1, 0.3
+_KNOWN_SHARE, _KNOWN_LIFT = 0.3, 1000.0
 
 
 def _similarity() -> np.ndarray:
@@ -72,11 +73,15 @@ class Agreement:
     censuses: tuple[Census, Census]
     counts: Table
     parameters: Parameters
+    known: Table | None = None
+    """A dictionary: the strength, up to 1, of each pair of whole-word units."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         keys, values = self.counts.entries()
         order = np.argsort(keys)
         arrays = {"lexicon.keys": keys[order], "lexicon.counts": values[order]}
+        if self.known is not None:
+            arrays["known.keys"], arrays["known.strengths"] = self.known.entries()
         groups = {"source": self.censuses[0], "target": self.censuses[1], "hmm": self.parameters}
         for prefix, group in groups.items():
             arrays |= {f"{prefix}.{name}": x for name, x in group._asdict().items()}  # type: ignore[attr-defined]
@@ -89,7 +94,10 @@ class Agreement:
 
         counts = Table.of(arrays["lexicon.keys"], arrays["lexicon.counts"])
         censuses = group(Census, "source"), group(Census, "target")
-        return cls(censuses, counts, group(Parameters, "hmm"))
+        known = None
+        if "known.keys" in arrays:
+            known = Table.of(arrays["known.keys"], arrays["known.strengths"])
+        return cls(censuses, counts, group(Parameters, "hmm"), known)
 
 
 def spellings_of(bitext: Bitext) -> tuple[Spellings, Spellings]:
@@ -138,11 +146,24 @@ class Reader:
             factors=factors,
         )
 
+    def _add_known(self, known: Table, chunk: Chunk, cells: Cells) -> None:
+        """The dictionary is one more estimate of p(f | e) / p(f), and of its mirror image."""
+        k, i, p = chunk.locate(np.arange(chunk.cells[-1]))
+        e, f = chunk.source[chunk.source_offsets[k] + i], chunk.target[chunk.target_offsets[k] + p]
+        strengths = known.get(self.words[0].units[e, -1] << 32 | self.words[1].units[f, -1])
+        for side, (ratios, ids) in enumerate([(cells.backward, e), (cells.forward, f)]):
+            tokens = max(self.model.parameters.tokens[side], 2000)
+            lift = np.minimum(tokens / self.censuses[side].frequencies[ids], _KNOWN_LIFT)
+            ratios += _KNOWN_SHARE * strengths * lift
+        np.maximum(cells.whole, _KNOWN_SHARE * strengths, out=cells.whole)
+
     def read(self, bitext: Bitext, with_jumps: bool = True) -> Evidence:
         """The posteriors of the HMMs, or of Model 1."""
         chunk, found = Chunk.of(bitext), self.model.parameters
         size = chunk.cells[-1]
         cells = self._scorer.score(chunk)
+        if self.model.known is not None:
+            self._add_known(self.model.known, chunk, cells)
         posteriors, log_ratios = np.empty((2, size)), np.full((2, len(bitext)), -np.inf)
         jumps = found.source_jumps, found.target_jumps
         jump_counts = [np.zeros(x.shape) for x in jumps]

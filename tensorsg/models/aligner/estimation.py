@@ -1,8 +1,11 @@
 """EM for the lexicon and the two HMMs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tensorsg.data.corpus import Bitext
+from tensorsg.data.table import Table
 from tensorsg.models.aligner import lexicon
 from tensorsg.models.aligner.agreement import (
     SIMILARITY,
@@ -100,7 +103,7 @@ class Counts:
                 transliteration=_transliteration(self.letters),
             )
         self._tally_margins()
-        return Agreement(old.censuses, self.tally.held_out(), new)
+        return replace(old, counts=self.tally.held_out(), parameters=new)
 
 
 def _lift(counts: np.ndarray, guess: np.ndarray | float) -> np.ndarray:
@@ -138,11 +141,13 @@ def _untrained(bitext: Bitext, spellings: tuple[Spellings, Spellings]) -> Agreem
     return Agreement((source, target), Tally().held_out(), parameters)
 
 
-def train_agreement(bitext: Bitext, progress: bool = False, shared: bool = False) -> Agreement:
+def train_agreement(
+    bitext: Bitext, progress: bool = False, shared: bool = False, known: Table | None = None
+) -> Agreement:
     """EM. If `shared`, every process of a Lightning run calls this and counts a part."""
     rank, world_size = rank_and_world_size() if shared else (0, 1)
     spellings = spellings_of(bitext)
-    model = _untrained(bitext, spellings)
+    model = replace(_untrained(bitext, spellings), known=known)
     passes = [sample(bitext, SAMPLE_CELLS)] * (MODEL1_PASSES + HMM_PASSES - FULL_PASSES)
     passes += [sample(bitext, np.inf)] * FULL_PASSES
     if not len(passes[0]):

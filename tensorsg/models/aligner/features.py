@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensorsg.models.aligner.agreement import SIMILARITY, Evidence, Reader
+from tensorsg.models.aligner.agreement import SIMILARITY, Agreement, Evidence, Reader
 from tensorsg.models.aligner.lexicon import Chunk
 from tensorsg.models.aligner.pieces import Pieces, cut
 
@@ -44,6 +44,9 @@ NODE_FEATURES = {"inverted": 0.0, "crossing links": -0.2, "unmatched punctuation
 
 MIRRORED = [1, 0, 3, 2, *range(4, len(CELL_FEATURES))]
 """The cell features with the two sides exchanged."""
+ALONE = len(CELL_FEATURES)
+"""With an encoder, a network adds four cell features from here on: the log odds of a link that is
+decided by itself, and then the three scores of `Weights.cells`."""
 AGREED, PUNCTUATION = list(CELL_FEATURES).index("agreed"), list(WORD_FEATURES).index("punctuation")
 
 
@@ -55,6 +58,7 @@ class Weights(NamedTuple):
     words: Any
     """`[2 sides, word features, 4 roles]`"""
     nodes: Any
+    """`[node features]`, or empty if nodes have no scores."""
     source_roles: Any
     """`[classes, 4 roles]`: what each common word adds to its features' scores."""
     target_roles: Any
@@ -72,17 +76,29 @@ class Weights(NamedTuple):
         )
         return cls(*(np.array(x, np.float32) for x in groups))
 
+    def with_classes(self, agreement: Agreement) -> "Weights":
+        """With roles of 0."""
+        source, target = (np.zeros((x.class_count, 4), np.float32) for x in agreement.censuses)
+        return self._replace(source_roles=source, target_roles=target)
+
+    def guided(self) -> "Weights":
+        """For use with an encoder. Its network has weighed the features, so only the roles stay."""
+        cells = np.eye(ALONE + 4, 3, -ALONE - 1, dtype=np.float32)
+        return self._replace(cells=cells, words=np.zeros_like(self.words), nodes=self.nodes[:0])
+
 
 class Features(NamedTuple):
     """Of a chunk. Pairs of values are (source, target)."""
 
     chunk: Chunk
     pieces: Pieces
-    cells: np.ndarray
-    """`[cells, cell features]`"""
+    cells: Any
+    """`[cells, cell features]`: an array, or with an encoder a tensor."""
     words: list[np.ndarray]
     """`[tokens, word features]`"""
     classes: list[np.ndarray]
+    rarity: list[np.ndarray]
+    """`[tokens]`: 1 / sqrt(frequency), which tells a network how far to trust the lexicon."""
 
     @classmethod
     def of(cls, reader: Reader, evidence: Evidence) -> "Features":
@@ -128,6 +144,7 @@ class Features(NamedTuple):
             np.stack([columns[name] for name in CELL_FEATURES], 1, dtype=np.float32),
             [np.stack([x[name] for name in WORD_FEATURES], 1, dtype=np.float32) for x in words],
             [reader.words[side].classes[x] for side, x in enumerate(ids)],
+            [reader.words[side].rarity[x] for side, x in enumerate(ids)],
         )
 
 

@@ -177,11 +177,12 @@ def distribution(weights: Weights, batch: Batch, backend: Backend = "auto") -> I
     target_leans, source_leans = target_leans + source[..., HOST], source_leans + target[..., HOST]
     across = _runs(link, *(target_leans + target[..., role] for role in (NEXT, PREVIOUS)))
     down = _runs(link.mT, *((source_leans + source[..., role]).mT for role in (NEXT, PREVIOUS)))
+    has_nodes = len(weights.nodes) > 0
     return ITGAlignment(
         link,
         blocks=_blocks([x.logsumexp(0) for x in across], [x.logsumexp(0).mT for x in down]),
-        spans=_span_scores(batch, *weights.nodes[1:]),
-        orientation=pad(weights.nodes[None, :1], (1, 0)),
+        spans=_span_scores(batch, *weights.nodes[1:]) if has_nodes else None,
+        orientation=pad(weights.nodes[None, :1], (1, 0)) if has_nodes else None,
         src_lengths=batch.lengths[0],
         tgt_lengths=batch.lengths[1],
         backend=backend,

@@ -34,7 +34,7 @@ def gold_gains(features: Features, gold: Gold) -> np.ndarray:
 
 def crf_loss(weights: Weights, batch: Batch, gains: Tensor, backend: Backend = "auto") -> Tensor:
     """-log p of the alignment nearest to the gold links, which an ITG often cannot produce."""
-    nearest = itg.by_gains(gains, batch, with_nodes=True, backend=backend).argmax()
+    nearest = itg.by_gains(gains, batch, len(weights.nodes) > 0, backend).argmax()
     return -itg.distribution(weights, batch, backend).log_prob(nearest).sum()
 
 

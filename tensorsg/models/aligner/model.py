@@ -1,7 +1,8 @@
 """`Aligner`: training, saving and aligning. torch and Lightning load only when they are needed."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ from numpy.typing import NDArray
 
 from tensorsg.data.corpus import Bitext, Vocabulary, offsets_of
 from tensorsg.data.links import Gold, Links
-from tensorsg.data.mistakes import warn_if_swapped
+from tensorsg.data.mistakes import is_swapped, known_to, warn_if_swapped
 from tensorsg.data.saved import load_model, save_model, unpacking
-from tensorsg.data.text import InputError, PathLike
+from tensorsg.data.table import Table
+from tensorsg.data.text import InputError, PathLike, warn
 from tensorsg.models.aligner.agreement import Agreement, Evidence, Reader, chunks, spellings_of
 from tensorsg.models.aligner.checks import check_arrays
-from tensorsg.models.aligner.estimation import train_agreement
+from tensorsg.models.aligner.dictionary import Dictionary, as_entries, known_pairs
+from tensorsg.models.aligner.estimation import sample, train_agreement
 from tensorsg.models.aligner.features import Features, Weights
 from tensorsg.models.aligner.lexicon import Chunk
 from tensorsg.models.aligner.pairs import Pairs, Sentence, as_bitext, as_labelled, including
@@ -23,12 +26,21 @@ from tensorsg.models.hardware import Hardware, counting
 from tensorsg.structures.trees import Tree
 
 if TYPE_CHECKING:
+    from tensorsg.models.aligner.guide import Guide
     from tensorsg.models.aligner.itg import Engine
     from tensorsg.ops.backends import Backend
 
-KIND, VERSION = "aligner", 1
+KIND, VERSION = "aligner", 2
+"""Version 2 adds an encoder and a dictionary. A model with neither is still saved as version 1."""
 HMM_THRESHOLD, ITG_THRESHOLD = 0.45, 0.35
 """A link is kept if its posterior is higher."""
+LOWEST_THRESHOLD = 0.25
+"""With an encoder, each pair has its own threshold, from this to 0.5."""
+LEAST_PAIRS = 20
+"""With an encoder, a smaller text is not trained on."""
+_SELF_TUNING_CELLS = 150_000
+_SURE_POSSIBLE = 0.6, 0.25
+"""In tuning without labels, a link between these posteriors counts neither for nor against."""
 
 
 class Analysis(NamedTuple):
@@ -56,6 +68,7 @@ class Aligner:
     _weights: Weights | None
     _hardware: Hardware | None = None
     _backend: "Backend" = "auto"
+    _guide: "Guide | None" = None
 
     @classmethod
     def train(
@@ -67,6 +80,10 @@ class Aligner:
         hardware: Hardware | None = None,
         progress: bool = False,
         backend: "Backend" = "auto",
+        dictionary: Dictionary | None = None,
+        encoder: PathLike | None = None,
+        layer: int | None = None,
+        fine_tune: bool = False,
     ) -> "Aligner":
         """Learn from a bitext.
 
@@ -79,32 +96,55 @@ class Aligner:
                 make this call.
             progress: Whether to show progress on standard error.
             backend: The ITG's, as `ITGAlignment` takes it.
+            dictionary: Known (source, target) words, a dict of them, or a file of them.
+            encoder: A pretrained multilingual encoder's directory, or its name on the Hugging Face
+                hub. With one, `pairs` may be empty, and `labelled` fine-tunes it.
+            layer: The encoder's layer to use, from 1. By default, two thirds of the way up.
+            fine_tune: Without labels, fine-tune the encoder on the aligner's own links.
         """
         if fast and labelled is not None:
             raise InputError("labelled pairs train the ITG, which the fast setting leaves out")
+        if fast and encoder is not None:
+            raise InputError("an encoder feeds the ITG, which the fast setting leaves out")
+        if encoder is None and (layer is not None or fine_tune):
+            raise InputError("a layer and fine-tuning need an encoder")
         bitext, hardware = as_bitext(pairs), (hardware or Hardware()).claim().with_float64()
         examples = None if labelled is None else as_labelled(labelled)
         if examples is not None:
             bitext = including(bitext, examples[0])
-        is_empty = not (bitext.source.lengths * bitext.target.lengths).any()
-        if is_empty or (fast and hardware.devices == hardware.num_nodes == 1):
-            return cls(train_agreement(bitext, progress), None, hardware, backend)
+        known = None if dictionary is None else _known(dictionary, bitext)
+        size = np.count_nonzero(bitext.source.lengths * bitext.target.lengths)
+        is_single = hardware.devices == hardware.num_nodes == 1
+        if encoder is None and (not size or (fast and is_single)):
+            return cls(train_agreement(bitext, progress, known=known), None, hardware, backend)
 
         from tensorsg.models.aligner.self_training import EM_EPOCHS, self_train
 
-        epochs = 0 if fast else EM_EPOCHS
-        agreement, weights = self_train(bitext, hardware, progress, epochs, None, backend)
-        if examples is not None:
-            from tensorsg.models.aligner import learning
+        guide, start, text, epochs = None, Weights.default(), bitext, 0 if fast else EM_EPOCHS
+        if encoder is not None:
+            from tensorsg.models.aligner.guide import Guide
 
-            weights = learning.supervise(agreement, weights, examples, hardware, progress, backend)
-        return cls(agreement, None if fast else weights, hardware, backend)
+            guide, start = Guide.pretrained(encoder, layer), start.guided()
+            if size < LEAST_PAIRS:
+                text, epochs = as_bitext([]), 0
+        agreement, weights = self_train(
+            text, hardware, progress, epochs, start, backend, known, guide
+        )
+        aligner = cls(agreement, None if fast else weights, hardware, backend, guide)
+        if examples is not None or (fine_tune and size):
+            return tuned(aligner, bitext, examples, progress)
+        return aligner
 
     def save(self, directory: PathLike) -> None:
         arrays = self._agreement.arrays()
+        config: dict[str, object] = {"itg": self._weights is not None}
         if self._weights is not None:
             arrays |= {f"itg.{name}": x for name, x in self._weights._asdict().items()}
-        save_model(directory, KIND, VERSION, {"itg": self._weights is not None}, arrays)
+        if self._guide is not None:
+            arrays |= self._guide.arrays()
+            config["encoder"] = self._guide.encoder.identity._asdict()
+        is_plain = self._guide is None and self._agreement.known is None
+        save_model(directory, KIND, 1 if is_plain else VERSION, config, arrays)
 
     @classmethod
     def load(
@@ -114,31 +154,59 @@ class Aligner:
         fast: bool = False,
         hardware: Hardware | None = None,
         backend: "Backend" = "auto",
+        encoder: PathLike | None = None,
     ) -> "Aligner":
-        """With `fast`, only the model's HMMs are used. The rest is as in `train`."""
-        config, arrays = load_model(directory, KIND, VERSION)
-        has_itg = not fast and bool(config.get("itg"))
+        """With `fast`, only the model's HMMs are used. `encoder` says where the model's own encoder
+        is now, if it has moved. The rest is as in `train`."""
+        config, arrays = load_model(directory, KIND, VERSION, {1: lambda *saved: saved})
+        if encoder is not None and "encoder" not in config:
+            raise InputError(f"the model in {directory} has no encoder; train one that has")
+        shapes, weights, guide = None, None, None
+        if not fast and config.get("itg"):
+            shapes = Weights.default().guided() if "encoder" in config else Weights.default()
         with unpacking(directory):
-            check_arrays(arrays, has_itg)
-        weights = Weights(*(arrays[f"itg.{x}"] for x in Weights._fields)) if has_itg else None
-        return cls(
-            Agreement.from_arrays(arrays), weights, hardware and hardware.with_float64(), backend
-        )
+            check_arrays(arrays, shapes)
+        if shapes is not None:
+            weights = Weights(*(arrays[f"itg.{x}"] for x in Weights._fields))
+        if shapes is not None and "encoder" in config:
+            from tensorsg.models.aligner.guide import Guide
+
+            guide = Guide.saved(directory, config["encoder"], arrays, encoder)
+        hardware = hardware and hardware.with_float64()
+        return cls(Agreement.from_arrays(arrays), weights, hardware, backend, guide)
+
+    @property
+    def encoder(self) -> str | None:
+        """Its name or directory, if there is one."""
+        return None if self._guide is None else self._guide.encoder.identity.name
 
     def knows(self, side: int, words: Sequence[str]) -> NDArray[np.bool_]:
         """Which words the training text had more than once: in its source (0) or target (1)."""
         spellings = Spellings.of(Vocabulary(words))
         return self._agreement.censuses[side].select(spellings).frequencies > 1
 
-    def align(self, pairs: Pairs) -> list[list[tuple[int, int]]]:
-        """For each pair, its 0-based (source, target) links in rising order."""
-        return self.align_corpus(pairs).to_lists()
+    def align(self, pairs: Pairs, *, threshold: float | None = None) -> list[list[tuple[int, int]]]:
+        """For each pair, its 0-based (source, target) links in rising order.
 
-    def align_corpus(self, pairs: Pairs, *, progress: bool = False) -> Links:
+        A link needs a posterior over `threshold`: raise it for precision, or lower it for recall.
+        """
+        return self.align_corpus(pairs, threshold=threshold).to_lists()
+
+    def align_words(
+        self, pairs: Pairs, *, threshold: float | None = None
+    ) -> list[list[tuple[str, str]]]:
+        """The same links as pairs of words."""
+        bitext = self._bitext(pairs)
+        return list(linked_words(bitext, self.align_corpus(bitext, threshold=threshold)))
+
+    def align_corpus(
+        self, pairs: Pairs, *, progress: bool = False, threshold: float | None = None
+    ) -> Links:
         """The same links in flat arrays."""
+        threshold = self._threshold(threshold)
         parts = [
-            links_above(self._threshold, evidence.chunk, posteriors)
-            for _, evidence, posteriors in self._posteriors(pairs, progress)
+            links_above(0.0, evidence.chunk, _gains(threshold, evidence.chunk, posteriors))
+            for evidence, _, posteriors in self._posteriors(pairs, progress)
         ]
         return Links(
             np.concatenate([x.pairs for x in parts]),
@@ -146,24 +214,33 @@ class Aligner:
         )
 
     def analyse(
-        self, pairs: Pairs, *, trees: bool = False, progress: bool = False
+        self,
+        pairs: Pairs,
+        *,
+        trees: bool = False,
+        progress: bool = False,
+        threshold: float | None = None,
     ) -> Iterator[Analysis]:
         """For each pair in turn: links, posteriors, a score, and with `trees` its ITG tree."""
-        for reader, evidence, posteriors in self._posteriors(pairs, progress):
-            best = None
-            if trees:
+        threshold = self._threshold(threshold)
+        for evidence, features, posteriors in self._posteriors(pairs, progress, trees):
+            gains, best = _gains(threshold, evidence.chunk, posteriors), None
+            if trees and features is not None:
                 from tensorsg.models.aligner.itg import best_trees
 
-                gains = posteriors - self._threshold
-                best = best_trees(Features.of(reader, evidence), gains, self._engine)
-            found = links_above(self._threshold, evidence.chunk, posteriors)
+                best = best_trees(features, gains, self._engine)
+            found = links_above(0.0, evidence.chunk, gains)
             for k, links in enumerate(found.to_lists()):
                 matrix = evidence.chunk.matrix(posteriors, k).clip(0, 1)
                 yield Analysis(links, matrix, float(evidence.scores[k]), best[k] if best else None)
 
-    @property
-    def _threshold(self) -> float:
-        return HMM_THRESHOLD if self._weights is None else ITG_THRESHOLD
+    def _threshold(self, given: float | None) -> float | None:
+        if given is None:
+            fixed = HMM_THRESHOLD if self._weights is None else ITG_THRESHOLD
+            return fixed if self._guide is None else None
+        if not isinstance(given, Real) or not 0 < given < 1:
+            raise InputError(f"the threshold must be a probability between 0 and 1, not {given!r}")
+        return float(given)
 
     @property
     def _engine(self) -> "Engine":
@@ -171,27 +248,96 @@ class Aligner:
 
         return Engine((self._hardware or Hardware()).device(), self._backend)
 
-    def _posteriors(
-        self, pairs: Pairs, progress: bool
-    ) -> Iterator[tuple[Reader, Evidence, np.ndarray]]:
+    def _bitext(self, pairs: Pairs) -> Bitext:
         bitext = as_bitext(pairs)
         if bitext is not pairs:  # a Bitext may be one line of a stream, which is watched as a whole
             swapped = "the languages seem swapped against the model's; exchange the two sides"
             warn_if_swapped(bitext, self.knows, swapped)
+        return bitext
+
+    def _posteriors(
+        self, pairs: Pairs, progress: bool, with_features: bool = False
+    ) -> Iterator[tuple[Evidence, Features | None, np.ndarray]]:
+        bitext = self._bitext(pairs)
         reader = Reader(self._agreement, spellings_of(bitext))
         cells = None if self._weights is None else self._engine.chunk_cells
         with counting("aligning", len(bitext), progress) as advance:
             for part in chunks(bitext, most_cells=cells):
                 evidence = reader.read(part)
                 if self._weights is None:
-                    posteriors = evidence.mean()
+                    features = Features.of(reader, evidence) if with_features else None
+                    yield evidence, features, evidence.mean()
                 else:
-                    from tensorsg.models.aligner.itg import link_posteriors
-
-                    features = Features.of(reader, evidence)
-                    posteriors = link_posteriors(self._weights, features, self._engine)
-                yield reader, evidence, posteriors
+                    yield (
+                        evidence,
+                        *self._parsed(self._weights, part, Features.of(reader, evidence)),
+                    )
                 advance(len(part))
+
+    def _parsed(
+        self, weights: Weights, pairs: Bitext, features: Features
+    ) -> tuple[Features, np.ndarray]:
+        from tensorsg.models.aligner.itg import link_posteriors
+
+        if self._guide is None:
+            return features, link_posteriors(weights, features, self._engine)
+        return self._guide.link_posteriors(pairs, features, weights, self._engine)
+
+
+def tuned(
+    aligner: Aligner,
+    bitext: Bitext,
+    labelled: tuple[Bitext, Gold] | None,
+    progress: bool = False,
+    epochs: int | None = None,
+) -> Aligner:
+    """Trained on the labels, or else on its own links for a sample of `bitext`. An encoder is
+    changed in place, so `aligner` is of no further use."""
+    from tensorsg.models.aligner import learning, tuning
+
+    if labelled is None:
+        text, epochs = bitext.select(sample(bitext, _SELF_TUNING_CELLS)), epochs or 1
+        labelled = text, Gold(*(aligner.align_corpus(text, threshold=x) for x in _SURE_POSSIBLE))
+    assert aligner._weights is not None
+    hardware, guide = aligner._hardware or Hardware(), aligner._guide
+    task = aligner._agreement, aligner._weights, labelled, hardware, progress, aligner._backend
+    if guide is None:
+        return replace(aligner, _weights=learning.supervise(*task))
+    return replace(aligner, _weights=tuning.fine_tune(guide, *task, epochs or tuning.EPOCHS))
+
+
+def _known(dictionary: Dictionary, bitext: Bitext) -> Table | None:
+    entries = as_entries(dictionary)
+    knows = known_to(bitext.source.vocabulary, bitext.target.vocabulary)
+    sides = [[entry[side] for entry in entries[:2000]] for side in (0, 1)]
+    if is_swapped(sides, knows):
+        warn("the dictionary's languages seem swapped against the text's; exchange its columns")
+    return known_pairs(entries)
+
+
+def linked_words(bitext: Bitext, links: Links) -> Iterator[list[tuple[str, str]]]:
+    for k, own in enumerate(links):
+        source, target = bitext.source.sentence(k), bitext.target.sentence(k)
+        yield [(source[i], target[p]) for i, p in own.tolist()]
+
+
+def _gains(threshold: float | None, chunk: Chunk, posteriors: np.ndarray) -> np.ndarray:
+    return posteriors - (own_thresholds(chunk, posteriors) if threshold is None else threshold)
+
+
+def own_thresholds(chunk: Chunk, posteriors: np.ndarray) -> np.ndarray:
+    """For each cell, half of its pair's expected F-measure.
+
+    A link raises that measure just if its posterior is higher, so a hard pair keeps less certain
+    links than an easy one. The iteration rises to the best measure in a few steps.
+    """
+    pair = np.repeat(np.arange(len(chunk.cells) - 1), np.diff(chunk.cells))
+    expected, thresholds = np.bincount(pair, posteriors), np.full(len(pair), LOWEST_THRESHOLD)
+    for _ in range(4):
+        kept = posteriors > thresholds
+        right, links = np.bincount(pair, posteriors * kept), np.bincount(pair, kept)
+        thresholds = np.maximum(right / np.maximum(links + expected, 1), LOWEST_THRESHOLD)[pair]
+    return thresholds
 
 
 def links_above(threshold: float, chunk: Chunk, posteriors: np.ndarray) -> Links:

@@ -2,21 +2,25 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from tensorsg.data.batching import shard
 from tensorsg.data.corpus import Bitext
+from tensorsg.data.table import Table
 from tensorsg.models.aligner import itg
-from tensorsg.models.aligner.agreement import Agreement, Reader, spellings_of
+from tensorsg.models.aligner.agreement import Agreement, Evidence, Reader, spellings_of
 from tensorsg.models.aligner.estimation import Counts, sample, train_agreement
 from tensorsg.models.aligner.features import HOST, Features, Weights
 from tensorsg.models.aligner.itg import Batch, Engine
 from tensorsg.models.aligner.words import RARE
 from tensorsg.models.hardware import Hardware, counting, rank_and_world_size
 from tensorsg.ops.backends import Backend
+
+if TYPE_CHECKING:
+    from tensorsg.models.aligner.guide import Guide
 
 EM_EPOCHS = 2
 EM_CELLS = 1_000_000
@@ -31,16 +35,17 @@ def self_train(
     epochs: int = EM_EPOCHS,
     start: Weights | None = None,
     backend: Backend = "auto",
+    known: Table | None = None,
+    guide: "Guide | None" = None,
 ) -> tuple[Agreement, Weights]:
     """Train the HMMs, and then the ITG."""
 
     def train(device: torch.device) -> tuple[Agreement, Weights]:
-        agreement = train_agreement(bitext, progress, shared=True)
-        source, target = (np.zeros((x.class_count, 4), np.float32) for x in agreement.censuses)
-        weights = (start or Weights.default())._replace(source_roles=source, target_roles=target)
+        agreement = train_agreement(bitext, progress, shared=True, known=known)
+        weights = (start or Weights.default()).with_classes(agreement)
         if not epochs:
             return agreement, weights
-        return _em(bitext, agreement, weights, epochs, Engine(device, backend), progress)
+        return _em(bitext, agreement, weights, epochs, Engine(device, backend), progress, guide)
 
     # Lightning takes seconds to import. It is needed to join processes, and to requeue a job.
     if hardware.processes == rank_and_world_size()[1] == 1 and "SLURM_JOB_ID" not in os.environ:
@@ -58,12 +63,20 @@ def _em(
     epochs: int,
     engine: Engine,
     progress: bool,
+    guide: "Guide | None",
 ) -> tuple[Agreement, Weights]:
     text, spellings = bitext.select(sample(bitext, EM_CELLS)), spellings_of(bitext)
     is_whole = len(text) == len(sample(bitext, np.inf))
-    reader = Reader(agreement, spellings)
-    evidence = reader.read(text)
-    features = Features.of(reader, evidence)
+    if guide is not None:
+        guide.to(engine.device).remember(text, progress)
+
+    def read() -> tuple[Reader, Evidence, Features]:
+        reader = Reader(agreement, spellings)
+        evidence = reader.read(text)
+        features = Features.of(reader, evidence)
+        return reader, evidence, features if guide is None else guide(text, features, weights)
+
+    reader, evidence, features = read()
     pieces, budget = features.pieces, engine.budget()
     if rank_and_world_size()[1] > 1:  # all processes must make the same batches
         from tensorsg.models.training import gather_from_ranks
@@ -73,9 +86,8 @@ def _em(
     with counting("ITG", epochs * sum(map(len, batches)), progress) as advance:
         for epoch in range(epochs):
             if epoch and is_whole:
-                reader = Reader(agreement, spellings)
-                evidence = reader.read(text)
-                features = Features.of(reader, evidence)._replace(pieces=pieces)
+                reader, evidence, features = read()
+                features = features._replace(pieces=pieces)
             posteriors, *roles = _expect(weights, features, batches, engine, advance)
             source, target = map(_role_scores, roles, features.classes)
             weights = weights._replace(source_roles=source, target_roles=target)
