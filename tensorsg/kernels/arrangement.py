@@ -27,12 +27,21 @@ class Arrangement(NamedTuple):
     """For each node, and one past the last, the first edge that starts there or later."""
 
 
-def _small_numbers(starts: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
-    """Make padding run from 0 to 0, and replace large node numbers by their ranks."""
-    nodes = np.maximum(np.concatenate([starts, ends], 1), 0)
-    if nodes.max(initial=0) > nodes.shape[1]:
-        rows, order = np.arange(len(nodes))[:, None], nodes.argsort(1, kind="stable")
-        nodes[rows, order] = (np.diff(nodes[rows, order], axis=1, prepend=0) > 0).cumsum(1)
+@kernel()
+def _is_ordinary(starts: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether all edges are padding, or run forward between nodes that can index an array."""
+    most = 2 * starts.shape[1]
+    for b, e in np.ndindex(starts.shape):
+        if not (0 <= starts[b, e] < ends[b, e] <= most or starts[b, e] == ends[b, e] == -1):
+            return False
+    return True
+
+
+def _without_gaps(starts: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
+    """Replace each node by its rank in its lattice. Padding then runs from 0 to 0."""
+    nodes = np.concatenate([starts, ends], 1).clip(min=0)
+    rows, order = np.arange(len(nodes))[:, None], nodes.argsort(1, kind="stable")
+    nodes[rows, order] = (np.diff(nodes[rows, order], axis=1, prepend=0) > 0).cumsum(1)
     return [np.ascontiguousarray(x) for x in np.split(nodes, 2, 1)]
 
 
@@ -68,9 +77,10 @@ def _trim(starts: np.ndarray, ends: np.ndarray, order: np.ndarray, out: Arrangem
 
 def arrange(problem: Problem) -> Arrangement:
     """Also checks the edges."""
-    given = [x.cpu() for x in problem.index]
-    check_edges(*given)
-    starts, ends = _small_numbers(*(x.numpy() for x in given))
+    starts, ends = (np.ascontiguousarray(x.numpy(force=True)) for x in problem.index)
+    if not _is_ordinary(starts, ends):
+        check_edges(*problem.index)
+        starts, ends = _without_gaps(starts, ends)
     batch, size = starts.shape
     shapes = [(batch,)] * 2 + [(batch, size + 1)] * 3 + [(batch, size + 3)]
     result = Arrangement(*(np.zeros(shape, np.int64) for shape in shapes))

@@ -32,9 +32,10 @@ from tensorsg.kernels.cpu.elements import (
     zeros,
 )
 from tensorsg.kernels.cpu.lanes import LANES
-from tensorsg.kernels.cpu.parts import emit, score, weight, weights
+from tensorsg.kernels.cpu.parts import emit, emit_row, score, weight, weights
 from tensorsg.kernels.dependency import EDGES, WALL
 
+_Three = tuple[Matrix, Matrix, Matrix]
 _TREES_A_WORD = 27 / 4
 """How fast the number of projective trees grows."""
 
@@ -54,12 +55,17 @@ def _flipped(table: Matrix) -> Matrix:
 
 
 @inline
-def _product(item: Item, p: Matrix, q: Matrix, x: int, y: int, low: int, high: int) -> Element:
-    """The sum of p[x, z] q[z, y] over z in `low:high`."""
-    sums = zeros(item.chart)
+def _products(
+    item: Item, p: _Three, q: _Three, x: int, y: int, low: int, high: int
+) -> tuple[Element, Element, Element]:
+    """Three sums of p[x, z] q[z, y] over z in `low:high`, which share one short loop."""
+    chart = item.chart
+    first = second = third = zeros(chart)
     for z in range(low, high):
-        sums += load(item.chart, cell(p, x, z)) * load(item.chart, cell(q, z, y))
-    return sums
+        first += load(chart, cell(p[0], x, z)) * load(chart, cell(q[0], z, y))
+        second += load(chart, cell(p[1], x, z)) * load(chart, cell(q[1], z, y))
+        third += load(chart, cell(p[2], x, z)) * load(chart, cell(q[2], z, y))
+    return first, second, third
 
 
 @inline
@@ -105,53 +111,63 @@ def inside(item: Item) -> float:
         sums = _weigh_arcs(item, start)
         for c in range(start, min(start + LANES, size)):
             taken -= _weigh_word(item, c, lane(sums, c - start))
+    firsts, seconds = (left, right, rightward), (leftward, left, right)
     for a in range(size - 1 & -LANES, -1, -LANES):
         for c in range(a + 1, size):
-            if c > a + 1:
-                put(chart, cell(left, a, c), _product(item, left, leftward, a, c, a + 1, c))
-            pair = _product(item, right, left, a, c, a, c)
+            # The sums lack only their terms of this same width.
+            to_left, pair, to_right = _products(item, firsts, seconds, a, c, a + 1, c)
+            to_left += load(chart, cell(left, a, c))  # one, if it is bare
+            pair += load(chart, cell(right, a, a)) * to_left
+            attached = pair * load(chart, cell(arcs, a, c))
+            to_right += attached * load(chart, cell(right, c, c))
+            put(chart, cell(left, a, c), to_left)
             put(chart, cell(pairs, a, c), pair)
-            put(chart, cell(rightward, a, c), pair * load(chart, cell(arcs, a, c)))
+            put(chart, cell(rightward, a, c), attached)
             put(chart, cell(leftward, a, c), pair * load(chart, cell(arcs, c, a)))
-            half = _product(item, rightward, right, a, c, a + 1, c + 1)
-            put(chart, cell(right, a, c), _if_it_exists(item, a, c, half))
+            put(chart, cell(right, a, c), _if_it_exists(item, a, c, to_right))
     return taken
 
 
 @inline
-def _pair_outside(item: Item, a: int, c: int, lowest: int) -> None:
-    """Store the outside value of a pair, and replace its two arcs by what they count for."""
-    chart, inner, outer, arcs = item.chart, item.inner, item.outer, _extra_tables(item)[1]
-    onward = _product(item, outer.right, _flipped(inner.right), a, c, c, item.edges)
-    backward = _product(item, _flipped(inner.left), outer.left, a, c, lowest, a)
-    onward *= load(chart, cell(arcs, a, c))
-    backward *= load(chart, cell(arcs, c, a))
+def _span_outside(item: Item, a: int, c: int) -> None:
+    """Store the outside values from a to c, and replace the two arcs by what they count for."""
+    chart, (right, left, pairs), outer, size = item.chart, item.inner, item.outer, item.edges
+    rightward, arcs, _ = _extra_tables(item)
+    # Each of `right`, an arc and `left` has parents that end later, and parents that start earlier.
+    parents = outer.pairs, outer.right, outer.left
+    siblings = _flipped(left), _flipped(right), _flipped(item.leftward)
+    later = _products(item, parents, siblings, a, c, c + 1, size)
+    parents = outer.right, outer.left, outer.pairs
+    siblings = _flipped(rightward), _flipped(left), _flipped(right)
+    lowest = max(1 - LANES, c + 1 - size)  # where the last lane's widest parent starts
+    earlier = _products(item, siblings, parents, a, c, lowest, a)
+
+    seed = load(chart, cell(outer.right, a, c))
+    to_right = _if_it_exists(item, a, c, later[0] + earlier[0] + seed)
+    onward = (later[1] + to_right * load(chart, cell(right, c, c))) * load(chart, cell(arcs, a, c))
+    backward = earlier[1] * load(chart, cell(arcs, c, a))
+    to_left = later[2] + earlier[2] + load(chart, cell(right, a, a)) * (onward + backward)
+    put(chart, cell(outer.right, a, c), to_right)
     put(chart, cell(outer.pairs, a, c), onward + backward)
-    put(chart, cell(arcs, a, c), onward * load(chart, cell(inner.pairs, a, c)))
-    put(chart, cell(arcs, c, a), backward * load(chart, cell(inner.pairs, a, c)))
+    put(chart, cell(outer.left, a, c), to_left)
+    put(chart, cell(arcs, a, c), onward * load(chart, cell(pairs, a, c)))
+    put(chart, cell(arcs, c, a), backward * load(chart, cell(pairs, a, c)))
 
 
 @helper
 def outside(item: Item, seed: Element) -> None:
-    chart, inner, outer, size = item.chart, item.inner, item.outer, item.edges
-    rightward, arcs, _ = _extra_tables(item)
-    put(chart, cell(outer.right, WALL, size - 1), seed)
+    chart, size, arcs = item.chart, item.edges, _extra_tables(item)[1]
+    put(chart, cell(item.outer.right, WALL, size - 1), seed)
     for a in range(0, size, LANES):
         for c in range(size - 1, a - 1, -1):
-            lowest = max(1 - LANES, c + 1 - size)  # where the last lane's widest parent starts
-            if c - a < size - 1:
-                half = _product(item, outer.pairs, _flipped(inner.left), a, c, c + 1, size)
-                half += _product(item, _flipped(rightward), outer.right, a, c, lowest, a)
-                put(chart, cell(outer.right, a, c), _if_it_exists(item, a, c, half))
-            if c > a:
-                _pair_outside(item, a, c, lowest)
-                half = _product(item, _flipped(inner.right), outer.pairs, a, c, lowest, a + 1)
-                half += _product(item, outer.left, _flipped(item.leftward), a, c, c + 1, size)
-                put(chart, cell(outer.left, a, c), half)
+            _span_outside(item, a, c)
     for h in range(size):
+        row = item.outer.pairs.start + h * arcs.across  # free by now, to gather a head's arcs in
         for c in range(1, size):
+            put(chart, row + c, get(chart, cell(arcs, h, c)))
+        for c in range(1, size, LANES):
             k, offset, _ = arc_parts(item, h, c)
-            emit(chart, k, offset, get(chart, cell(arcs, h, c)))
+            emit_row(chart, k, offset, lowest_bits(size - c), load(chart, row + c))
     for c in range(1, size):
-        both = get(chart, cell(inner.right, c, c)) * get(chart, cell(outer.right, c, c))
+        both = get(chart, cell(item.inner.right, c, c)) * get(chart, cell(item.outer.right, c, c))
         emit(chart, EDGES, c - 1, both)
