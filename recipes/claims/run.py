@@ -65,7 +65,9 @@ def systems() -> dict[str, Any]:
     risk = {"method": "risk", "k_best": 100}
     fine = {"features": ("TT", "S2T"), "edges": 300}
     trees = changed(qpdg.Config(), fine=fine, tuning=risk, fine_tuning=risk)
-    return {
+    learning = {"length_rate": 1.0, "dense_rate": 1.0, "max_gradient": np.inf, "extra_weight": 0.0}
+    learning |= {"batch_size": 1, "lookahead": 1}
+    hierarchical = {
         "Hiero": hiero.Config(),
         "Chiang's Hiero": baseline_of(tight, hiero.Config),
         "paper's Hiero": baseline_of(em_paper, hiero.Config),
@@ -78,11 +80,16 @@ def systems() -> dict[str, Any]:
         "VB, glue": changed(em, em={"glue": True, "prior": 3.0}),
         "VB, no glue": changed(em, em={"glue": False, "prior": 3.0}),
         "paper's UDSGI": udsgi_paper,
-        "paper's UDSGI, our learning": changed(udsgi_paper, training=udsgi.TrainingConfig()),
+        "paper's UDSGI and learning": changed(udsgi_paper, training=learning),
         "UDSGI, HMM lexicon": changed(induced, fast_alignment=True, recount=False),
         "UDSGI": changed(induced, recount=False),
         "UDSGI, recounted": changed(induced, recount=True),
         "UDSGI, recounted, p = 1": changed(induced, recount=True, biparsing={"p": 1.0}),
+    }
+    cheaper = {"search": {"pop_limit": 100}, "tuning": {"rounds": 6}}
+    return {name: changed(x, **cheaper) for name, x in hierarchical.items()} | {
+        "Hiero, full search": hierarchical["Hiero"],
+        "Chiang's Hiero, full search": hierarchical["Chiang's Hiero"],
         "Moses's settings": baseline_of(qpdg_paper, phrase.Config),
         "paper's QPDG": qpdg_paper,
         "paper's second tuning alone": changed(qpdg_paper, fine={"features": ()}),
@@ -105,12 +112,13 @@ class Comparison(NamedTuple):
 
 
 ROWS: dict[str, tuple[Any, ...]] = {
-    "Hiero, as cdec": (None, ("Chiang's Hiero",)),
-    "Hiero, defaults": (None, ("Hiero",)),
+    "Hiero, as cdec": (None, ("Chiang's Hiero, full search",)),
+    "Hiero, defaults": (None, ("Hiero, full search",)),
     "EM, paper": ("paper's Hiero", ("paper's EM, 3 iterations", "paper's EM, 10 iterations")),
     "EM, tight": ("Chiang's Hiero", ("tight EM, 3 iterations", "tight EM, 10 iterations")),
     "EM, best": ("Hiero", ("EM, glue", "EM, no glue", "VB, glue", "VB, no glue")),
-    "UDSGI, paper": ("Chiang's Hiero", ("paper's UDSGI", "paper's UDSGI, our learning")),
+    "UDSGI, paper": ("Chiang's Hiero", ("paper's UDSGI",)),
+    "UDSGI, paper's learning": ("Chiang's Hiero", ("paper's UDSGI and learning",)),
     "UDSGI, best": (
         "Hiero",
         ("UDSGI", "UDSGI, recounted", "UDSGI, recounted, p = 1"),
@@ -129,8 +137,8 @@ PLAN = tuple(
         ("Tanaka 10k", "QPDG, paper", "EM, tight"),
         ("Tanaka 50k", "Hiero, defaults"),
         ("Multi30k", "EM, paper", "UDSGI, paper", "EM, best", "UDSGI, best", "QPDG, paper"),
-        ("Tanaka 10k", "QPDG, paper, equal tuning"),
-        ("Multi30k", "QPDG, paper, equal tuning", "EM, tight"),
+        ("Tanaka 10k", "QPDG, paper, equal tuning", "UDSGI, paper's learning"),
+        ("Multi30k", "QPDG, paper, equal tuning", "EM, tight", "UDSGI, paper's learning"),
     ]
     for row in rows
 )

@@ -1,12 +1,6 @@
-# Xiao et al.'s settings, but for the biparser's extra beams, which keep their defaults.
+# Xiao et al.'s pruning, counts, features and tuning. The biparser keeps its extra beams, and
+# `training` its defaults: with the paper's rates, a lexical weight turns negative on Tanaka.
 biparsing: {p: 1.0}
-training:
-  batch_size: 1
-  lookahead: 1
-  length_rate: 1.0
-  dense_rate: 1.0
-  max_gradient: .inf
-  extra_weight: 0.0
 fast_alignment: false
 recount: true
 singletons: false
