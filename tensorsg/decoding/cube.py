@@ -20,6 +20,7 @@ from tensorsg.decoding.ngrams import (
 from tensorsg.grammar.chart import ABSENT
 from tensorsg.grammar.parser import COPY
 from tensorsg.grammar.trie import ROOT
+from tensorsg.hashing import mixed
 from tensorsg.jit import helper, inline, kernel
 from tensorsg.kernels.search.heap import NONE, pop, push
 
@@ -142,7 +143,7 @@ def _neighbours(problem: Problem, search: Search, popped: Any, size: int) -> int
 def _recombine(search: Search, popped: Any, edge: int, found: int) -> int:
     """Make the candidate an edge of the hypothesis with its state. Returns how many there are."""
     mask = len(search.states) - 1
-    at = (((popped.left * 0x2545F491 + popped.right) * 0x5851F42D4C957F2D) >> 40) & mask
+    at = (mixed(mixed(0, popped.left), popped.right) >> 40) & mask
     while search.states[at] != NONE:
         old = search.unsorted[search.states[at]]
         if old.left == popped.left and old.right == popped.right and old.whole == popped.whole:

@@ -13,6 +13,7 @@ from tensorsg.arrays import Array, widen
 from tensorsg.decoding.ngrams import Fragment, Table, append_word
 from tensorsg.grammar.phrase_table import DISCONTINUOUS, MONOTONE, SWAP
 from tensorsg.grammar.trie import ROOT
+from tensorsg.hashing import mixed
 from tensorsg.jit import helper, inline, kernel
 from tensorsg.kernels.search.heap import NONE, pop, push
 
@@ -134,8 +135,8 @@ def _offer(
 def _recombine(nodes: Array, new: int, kinds: Array, slots: Array, first: int) -> int:
     """The node from `first` on that has the state of `new`, which is `new` if there is none."""
     a = nodes[new]
-    key = ((a.window * 1021 + a.i) * 1021 + a.j) * 1000003 + a.context * 8191 + kinds[a.option]
-    at = (key * 0x5851F42D4C957F2D >> 31) & (len(slots) - 1)
+    key = mixed(mixed(mixed(mixed(mixed(0, a.window), a.i), a.j), a.context), kinds[a.option])
+    at = (key >> 31) & (len(slots) - 1)
     while slots[at] >= first:
         b = nodes[slots[at]]
         same_words = a.gap == b.gap and a.window == b.window and a.i == b.i and a.j == b.j

@@ -7,8 +7,9 @@ from itertools import chain
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tensorsg.arrays import Array, widen
+from tensorsg.arrays import Array
 from tensorsg.data.corpus import offsets_of, select_runs
+from tensorsg.hashing import mixed
 from tensorsg.jit import inline, kernel
 
 ROOT = 0
@@ -81,9 +82,7 @@ class Strings:
 def _slot(slots: Array, parent: int, symbol: int) -> int:
     """Where this branch is, or where it would go: linear probing from a multiplicative hash."""
     mask = len(slots) - 1
-    # Unsigned, as LLVM may assume that a signed product does not overflow.
-    key = np.uint64(parent) * np.uint64(0x2545F4914F6CDD1D) + np.uint64(widen(symbol))
-    at = widen(key * np.uint64(0x5851F42D4C957F2D) >> np.uint64(31)) & mask
+    at = (mixed(mixed(0, parent), symbol) >> 31) & mask
     while slots[at, _CHILD] != ROOT and (
         slots[at, _PARENT] != parent or slots[at, _SYMBOL] != symbol
     ):

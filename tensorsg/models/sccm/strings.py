@@ -6,6 +6,7 @@ import numpy as np
 
 from tensorsg.arrays import Array
 from tensorsg.data.corpus import offsets_of
+from tensorsg.hashing import ODD, mixed
 from tensorsg.jit import helper, inline, kernel
 
 LEFT, RIGHT = 2, 1
@@ -16,7 +17,7 @@ WIDTHS = LEFT + RIGHT + 1
 """A boundary has from 0 to `LEFT + RIGHT` words on a side. Its two widths are its shape."""
 _BITS = 61  # of a side's hash; above them a boundary has its width
 _EDGE = -1  # the sentence boundary in a context
-_ODD = 0x5851F42D4C957F2D
+_OFFSET = np.uint64(0x2545F4914F6CDD1D)
 
 
 class Side(NamedTuple):
@@ -48,7 +49,7 @@ def cell(start: int, end: int) -> int:
 
 def joined(halves: Array) -> Array:
     """One hash from a source's and a target's."""
-    return halves[0] * _ODD + halves[1]
+    return halves[0] * ODD + halves[1]
 
 
 def width_of(hashes: Array) -> Array:
@@ -91,7 +92,7 @@ def find(hashes: Array, distinct: Array) -> Array:
 
 @inline
 def _mix(state: int, symbol: int) -> int:
-    state = (state + symbol + 0x2545F4914F6CDD1D) * _ODD
+    state = mixed(state, np.uint64(symbol) + _OFFSET)
     return state ^ ((state >> 32) & 0xFFFFFFFF)
 
 

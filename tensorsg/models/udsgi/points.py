@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
-from tensorsg.arrays import Array, widen
+from tensorsg.arrays import Array
 from tensorsg.data.table import Table, slot_of
+from tensorsg.hashing import mixed
 from tensorsg.jit import helper, inline
 from tensorsg.kernels.search.heap import NONE
 from tensorsg.models.udsgi.rules import MAX_SOURCE, MAX_TARGET
@@ -80,9 +81,8 @@ def _between(start: int, end: int) -> int:
 
 @inline
 def hashed(state: int, symbol: int) -> int:
-    """Unsigned, as LLVM may assume that a signed product does not overflow."""
-    mixed: Any = (np.uint64(state) + np.uint64(symbol + 3)) * np.uint64(0x5851F42D4C957F2D)
-    return widen(mixed ^ (mixed >> np.uint64(31)))
+    state = mixed(state, symbol + 3)
+    return state ^ ((state >> 31) & 0x1FFFFFFFF)
 
 
 @inline
