@@ -50,7 +50,8 @@ class Room(NamedTuple):
         cells, scratch = room_for(_SHAPE, count, longest, longest)
         return cls(
             np.empty(count),
-            *np.empty((2, 4 * longest + 4), np.int64),
+            np.empty(4 * longest + 4, np.int64),
+            np.empty(4 * longest + 4, np.int64),
             np.empty((len(WIDE.zero), cells)),
             np.empty(scratch, np.uint8),
             np.zeros(_SCORES + parts.COLUMNS, np.int64),
