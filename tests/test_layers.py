@@ -5,8 +5,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tensorsg"
 LAYERS = """
-arrays compiler jit hashing semirings kernels ops structures data checks plot grammar decoding models cli
-__main__
+arrays compiler jit hashing semirings kernels ops structures data checks plot grammar decoding
+models cli __main__
 """.split()
 
 
