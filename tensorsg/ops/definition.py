@@ -71,8 +71,12 @@ class Operator:
         recorded = torch.compiler.is_exporting() or torch.jit.is_tracing()
         if recorded and not any(map(is_transformed, tensors)):
             return self.op(*args)
-        transformed = torch._C._are_functorch_transforms_active()
-        return list((_Apply if transformed else _Direct).apply(call, *tensors))
+        try:
+            return list(_Direct.apply(call, *tensors))
+        except RuntimeError:  # `torch.func` refuses it before it starts
+            if call.has_started:
+                raise
+        return list(_Apply.apply(call, *tensors))
 
 
 def operator(name: str, fake: Function, axis: int = 0) -> Callable[[Function], Operator]:
@@ -81,6 +85,8 @@ def operator(name: str, fake: Function, axis: int = 0) -> Callable[[Function], O
 
 class _Call:
     """An operator with its arguments, less their tensors, which it appends to `tensors`."""
+
+    has_started = False
 
     def __init__(self, operator: Operator, args: Sequence[Any], tensors: list[Tensor]) -> None:
         self.operator, self.constants = operator, list(args)
@@ -191,6 +197,7 @@ class _Direct(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        inputs[0].has_started = True
         output = _Apply.forward(*inputs)
         _Apply.setup_context(ctx, inputs, output)
         return output
