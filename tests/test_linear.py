@@ -9,6 +9,7 @@ import torch
 import tensorsg as sg
 from benchmarks.baselines import plain_fstg, plain_ltg
 from benchmarks.suites.linear import inputs
+from tensorsg.kernels.cpu import driver
 from tests.oracle import NOTHING, close, flat
 
 both = pytest.mark.parametrize("structure", [sg.LTG, sg.FSTG])
@@ -52,7 +53,7 @@ def test_long_pairs_match_the_closed_form(structure, n, m):
 
 
 @pytest.mark.parametrize(("name", "plain"), [("LTG", plain_ltg), ("FSTG", plain_fstg)])
-@pytest.mark.parametrize("symbols", [1, 5, 9])
+@pytest.mark.parametrize("symbols", [1, 3, 5, 9])
 def test_shared_rules_agree_with_a_plain_chart(name, plain, symbols):
     scores = [x.double().requires_grad_() for x in inputs("cpu", name, 3, 9, symbols)]
     found, expected = getattr(sg, name)(*scores).log_partition(), plain(*scores)
@@ -73,7 +74,7 @@ def test_an_ltg_with_only_its_first_rule_is_an_fstg():
 @both
 @pytest.mark.parametrize("scale", [1, 300])
 @pytest.mark.parametrize(
-    ("symbols", "tags", "words"), [(1, 1, 34), (1, 2, 5), (2, 1, 18), (9, 10, 3)]
+    ("symbols", "tags", "words"), [(1, 1, 34), (1, 2, 5), (2, 1, 18), (3, 5, 6), (9, 10, 3)]
 )
 def test_sparse_phrases_agree_with_the_deduction_rules(structure, scale, symbols, tags, words):
     """The kernels skip what is forbidden, and what they skip differs from item to item."""
@@ -93,6 +94,17 @@ def test_sparse_phrases_agree_with_the_deduction_rules(structure, scale, symbols
     close(kernels.entropy(), expected.entropy())
     close(flat(kernels.marginals()), flat(expected.marginals()))
     close(flat(kernels.max_marginals()), flat(expected.max_marginals()))
+
+
+@both
+@pytest.mark.parametrize("symbols", [1, 2, 3, 5])
+def test_long_target_phrases_read_nothing_that_an_earlier_call_left(structure, symbols):
+    """They shift a row by more than a vector. A thread keeps its memory from call to call."""
+    scores = grammar(structure, 2, 12, (1, 12), symbols, 2)
+    kernels, expected = (structure(*scores, backend=name) for name in ("cpu", "torch"))
+    kernels.marginals()
+    driver._kept.buffer[:] = 255  # NaN
+    close(flat(kernels.marginals()), flat(expected.marginals()))
 
 
 @both

@@ -1,4 +1,4 @@
-"""The linear recurrence on the CPU. A vector's lanes are neighbouring target positions.
+"""The linear recurrence on the CPU. A vector holds the symbols of neighbouring target positions.
 
 The preterminals are summed out first, so that P costs nothing a cell (`arcs`). Each move is then
 the product of two shifted rows: one of arcs, and one of the chart (`passes`).
@@ -9,4 +9,4 @@ from tensorsg.kernels.cpu.linear.passes import inside, outside
 from tensorsg.kernels.cpu.linear.rules import incoming, worth
 from tensorsg.kernels.cpu.recurrence import Recurrence
 
-RECURRENCE = Recurrence(plan, open_item, inside, outside, incoming, worth, bounded=True)
+RECURRENCE = Recurrence(plan, open_item, inside, outside, incoming, worth, bounded=True, lean=True)

@@ -1,8 +1,11 @@
 """Where the linear recurrence keeps things, in its chart and in its score tensors.
 
-A *row* runs over the target positions p, and is padded to whole vectors. In an LTG each source span
-has, for each symbol, a *triangle* with a row for each number of target words. In an FSTG each
-source position has one row a symbol.
+A *row* runs over the target positions p, with a cell's symbols side by side, and is padded to whole
+vectors. In an LTG each source span has a *triangle* with a row for each number of target words. In
+an FSTG each source position has one row.
+
+A *group* is the lanes that one cell has in a vector: 1, 2, 4 or all 8. So one symbol fills a vector
+with eight cells, and many symbols fill it with one. More than eight take several *blocks*.
 
 A *line* (i, a, c) is the terminals that have the a source words from i and any c target words.
 """
@@ -25,10 +28,13 @@ Line = tuple[int, int, int]
 """(i, a, c)"""
 EMPTY, STARTING, ENDING, LISTS = range(4)
 """A source position lists the lines at it that have no source word, and those that start or end
-there. A list is its length, then each line's a and c, with the shorter ones first."""
-WORDS, LINE, ARC, CHILD, SLIDES, TERM = range(6)
-"""A term's record: c; where the parent at p = 0 finds its line, its move's arcs and its child's
-rows; and whether a wider parent's terminal lies further on, as it does at the right end."""
+there. A list is its length, then each line's a and c."""
+WORDS, LINE, LEFT, RIGHT, OTHER, TERM = range(6)
+"""A term's record: c; where its line's arcs start, and those of its moves at the target's left and
+right ends; and where the other source span's cells do."""
+UP, DOWN, BY_TAG, SUMS, TABLES = range(5)
+"""The tables of rules. Their lanes are the parent, the child and the preterminal; `SUMS` has the
+outside values of `BY_TAG`."""
 
 
 class Layout(NamedTuple):
@@ -39,22 +45,26 @@ class Layout(NamedTuple):
     tgt_phrase: int
     phrases: int
     """How many (a, c) there are."""
+    group: int
+    width: int
+    """The size of a cell: N, rounded up to whole groups."""
     row: int
     """The size of a row that has every p."""
-    symbol: int
-    """From one symbol's cells to the next's."""
+    span: int
+    """The size of a source span's cells."""
     kinds: int
-    """How many (k, A, B) there are."""
-    rules: int
-    """`[kinds, P]` weights."""
-    rule_sums: int
-    """Their outside values, a vector each."""
+    """How many (k, symbol) there are, padding included."""
+    table: int
+    """The size of a table of rules. They follow ROOT's vector."""
+    tag_rows: int
     weights: int
-    """`[lines, P, row]`"""
+    """`[lines, tag_rows, row]`: a row for each group of preterminals."""
     arcs: int
-    """For each line: a row that is zero where it has no terminal, the arcs `[kinds, row]`, their
-    outside values, and a vector for shifted rows to overhang. An FSTG keeps one i at a time."""
-    to_arc_outside: int
+    """For each line: the arcs' outside values, the arcs, and a vector for shifted rows to overhang.
+    An FSTG keeps one i at a time."""
+    line: int
+    """The size of a line's arcs: a row that is zero where it has no terminal, then `[kinds, row]`.
+    A row's lanes are the parent on the way up, and the child on the way down."""
     inside: int
     to_outside: int
     """From a cell's inside value to its outside value."""
@@ -82,37 +92,47 @@ class Item(NamedTuple):
 
 
 @inline
-def _triangle(side: int) -> int:
+def _triangle(side: int, group: int, width: int) -> int:
     """The size of rows of 1, 2, ... `side` cells."""
-    whole, rest = side // LANES, side % LANES
-    return LANES * (whole + 1) * (LANES // 2 * whole + rest)
+    cells = LANES // group
+    whole, rest = divmod(side, cells)
+    return width * cells * (whole + 1) * (cells * whole + 2 * rest) // 2
 
 
 @inline
-def _layout(shape: Shape, n: int, m: int, triangle: int) -> Layout:
+def _cell_size(symbols: int) -> tuple[int, int]:
+    """(group, width)"""
+    group = LANES if symbols > 4 else 4 if symbols > 2 else max(symbols, 1)
+    return group, (symbols + group - 1) & -group
+
+
+@inline
+def _layout(shape: Shape, n: int, m: int, group: int, width: int, triangle: int) -> Layout:
     src_phrase, tgt_phrase = min(shape.src_phrase, n), min(shape.tgt_phrase, m)
-    phrases, row = (src_phrase + 1) * (tgt_phrase + 1), (m + LANES) & -LANES
-    kinds = shape.moves * shape.symbols**2
-    spans, symbol, with_arcs = (n + 1) * (n + 2) // 2, triangle, n + 1
+    phrases, row = (src_phrase + 1) * (tgt_phrase + 1), ((m + 1) * width + LANES - 1) & -LANES
+    kinds, tag_rows = shape.moves * width, (shape.preterminals + group - 1) // group
+    spans, span, with_arcs = (n + 1) * (n + 2) // 2, triangle, n + 1
     if shape.moves == FINITE:
-        spans, symbol, with_arcs = n + 1, row, 1
-    rule_sums = LANES + ((kinds * shape.preterminals + LANES) & -LANES)
-    weights = rule_sums + kinds * shape.preterminals * LANES
-    arcs = weights + (n + 1) * phrases * shape.preterminals * row
-    inside = arcs + with_arcs * phrases * ((1 + 2 * kinds) * row + LANES)
-    to_outside = spans * shape.symbols * symbol + LANES
+        spans, span, with_arcs = n + 1, row, 1
+    table, line = tag_rows * width * kinds * LANES, (1 + kinds) * row
+    weights = LANES + TABLES * table
+    arcs = weights + (n + 1) * phrases * tag_rows * row
+    inside = arcs + with_arcs * phrases * (2 * line + LANES)
+    to_outside = spans * span + row  # shifted rows overhang
     return Layout(
         src_phrase=src_phrase,
         tgt_phrase=tgt_phrase,
         phrases=phrases,
+        group=group,
+        width=width,
         row=row,
-        symbol=symbol,
+        span=span,
         kinds=kinds,
-        rules=LANES,
-        rule_sums=rule_sums,
+        table=table,
+        tag_rows=tag_rows,
         weights=weights,
         arcs=arcs,
-        to_arc_outside=kinds * row,
+        line=line,
         inside=inside,
         to_outside=to_outside,
         cells=inside + 2 * to_outside,
@@ -123,7 +143,8 @@ def plan(problem: Problem) -> Plan:
     shape = shape_of(problem)
     n, m = (x.contiguous().numpy() for x in problem.index)
     longest, widest = int(n.max(initial=0)), int(m.max(initial=0))
-    at = _layout.py_func(shape, longest, widest, _triangle.py_func(widest + 1))  # type: ignore[attr-defined]
+    size = _cell_size.py_func(shape.symbols)  # type: ignore[attr-defined]
+    at = _layout.py_func(shape, longest, widest, *size, _triangle.py_func(widest + 1, *size))  # type: ignore[attr-defined]
     degree = shape.moves * at.phrases * shape.preterminals * shape.symbols
     cells = (n + 1.0) * (m + 1.0)
     if shape.moves != FINITE:
@@ -142,44 +163,45 @@ def plan(problem: Problem) -> Plan:
 @inline
 def open_item(chart: Chart, data: Data, scratch: np.ndarray, b: int) -> Item:
     n, m = data.src_lengths[b], data.tgt_lengths[b]
-    at = _layout(data.shape, n, m, _triangle(m + 1))
-    most_terms = TERM * LINEAR * at.phrases
+    group, width = _cell_size(data.shape.symbols)
+    at = _layout(data.shape, n, m, group, width, _triangle(m + 1, group, width))
+    most_terms, listing = TERM * LINEAR * at.phrases, (n + 1) * LISTS * (1 + 2 * at.phrases)
     gauge, rows = view(scratch, 0, 1, np.float64), view(scratch, 8, m + 1, np.int64)
     terms = view(scratch, 8 * (m + 2), most_terms, np.int64)
-    lists = view(
-        scratch, 8 * (m + 2 + most_terms), (n + 1) * LISTS * (1 + 2 * at.phrases), np.int64
-    )
+    lists = view(scratch, 8 * (m + 2 + most_terms), listing, np.int64)
     for words in range(m + 1):
-        rows[words] = 0 if data.shape.moves == FINITE else _triangle(m - words)
+        rows[words] = 0 if data.shape.moves == FINITE else _triangle(m - words, group, width)
     return Item(chart, data.shape, at, n, m, gauge, rows, terms, lists)
 
 
 @inline
-def corner(k: int) -> tuple[bool, bool]:
-    """Whether move `k` takes from the left of the source, and of the target."""
-    return k % 2 == 0, (k == 0) | (k == 3)
+def width_of(item: Item, group: int) -> int:
+    """`Layout.width`, as a constant wherever a constant `group` settles it."""
+    return group if group < LANES else item.at.width
 
 
 @inline
-def child_of(span: Span, k: int, a: int, c: int) -> Span:
-    """What remains when move `k` takes `a` source and `c` target words."""
-    (i, j, p, q), (src_left, tgt_left) = span, corner(k)
-    i, p = i + a * src_left, p + c * tgt_left
-    return i, j - a * (1 - src_left), p, q - c * (1 - tgt_left)
+def arc_steps(item: Item, group: int) -> tuple[int, int]:
+    """In a line's arcs, from one place in a row to the next, and from one row to the next.
+
+    Where a vector has one cell it is never shifted, so the rows' vectors are interleaved.
+    """
+    return (1, item.at.row) if group < LANES else (1 + item.at.kinds, LANES)
 
 
 @inline
 def source_cells(item: Item, i: int, j: int) -> int:
-    """Where the cells of a source span start."""
-    number = i if item.shape.moves == FINITE else (j * (j + 1) >> 1) + i
-    return item.at.inside + number * item.shape.symbols * item.at.symbol
+    """Where the cells of a source span start. They lie in the order of the sweep down."""
+    n = item.n
+    number = i if item.shape.moves == FINITE else (i * (2 * n + 3 - i) >> 1) + n - j
+    return item.at.inside + number * item.at.span
 
 
 @inline
 def cell(item: Item, span: Span) -> int:
     """That of symbol 0."""
     i, j, p, q = span
-    return source_cells(item, i, j) + item.rows[q - p] + p
+    return source_cells(item, i, j) + item.rows[q - p] + p * item.at.width
 
 
 @inline
@@ -201,14 +223,21 @@ def _line_number(at: Layout, i: int, a: int, c: int) -> int:
 
 @inline
 def weights_of(item: Item, line: Line) -> int:
-    return item.at.weights + _line_number(item.at, *line) * item.shape.preterminals * item.at.row
+    return item.at.weights + _line_number(item.at, *line) * item.at.tag_rows * item.at.row
 
 
 @inline
 def arcs_of(item: Item, line: Line) -> int:
     (i, a, c), at = line, item.at
     number = _line_number(at, 0 if item.shape.moves == FINITE else i, a, c)
-    return at.arcs + number * (at.row + 2 * at.to_arc_outside + LANES)
+    return at.arcs + number * (2 * at.line + LANES) + at.line
+
+
+@inline
+def rules_of(at: Layout, table: int, tag: int, block: int) -> int:
+    """Where a group of preterminals and one of symbols have their `[kinds, group]` vectors."""
+    blocks = (at.width + LANES - 1) // LANES
+    return LANES + table * at.table + (tag * blocks + block) * at.kinds * LANES
 
 
 @inline

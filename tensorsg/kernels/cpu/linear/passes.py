@@ -1,210 +1,185 @@
 """The inside and the outside pass: a sweep up from children to parents, and one `down`.
 
-Within a source span, a *term* is a move with one line of terminals. For all the cells of a row it
-finds the arc and the child at the same distance, so it is the product of two shifted rows.
+Each cell sums over the *other* ends of its edges: its children on the way up, and its parents on
+the way down. Within a source span, a *term* is a line of terminals at one of its ends. It has a
+move for each end of the target. For all the cells of a row, a move finds the arc and the other cell
+at the same distance, so it is the product of two shifted rows.
+
+A shifted row may overhang. What it reads there is finite, and meets either a zero arc or a lane
+that is dropped; what it adds there meets a zero terminal.
 """
 
-import math
 from typing import NamedTuple
 
 from tensorsg.jit import helper, inline
-from tensorsg.kernels.cpu.algebras import Chart
-from tensorsg.kernels.cpu.elements import Element, bounded, get, keep, load, put, support, zero
+from tensorsg.kernels.cpu.elements import Element, get, keep, load, put, support, zero, zeros
 from tensorsg.kernels.cpu.lanes import LANES
-from tensorsg.kernels.cpu.linear.arcs import (
-    clear,
-    make_arcs,
-    move_rules,
-    read_terminals,
-    retire_arcs,
-)
+from tensorsg.kernels.cpu.linear.arcs import add, clear, move_arcs, move_rules, read_terminals
+from tensorsg.kernels.cpu.linear.groups import add_outer, times_matrix
 from tensorsg.kernels.cpu.linear.layout import (
-    ARC,
-    CHILD,
     EMPTY,
     ENDING,
+    LEFT,
     LINE,
-    SLIDES,
+    OTHER,
+    RIGHT,
     STARTING,
     TERM,
     WORDS,
     Item,
+    arc_steps,
     arcs_of,
     cell,
-    corner,
     first_lanes,
     list_at,
     listed,
     source_cells,
-    terminal_offset,
+    width_of,
 )
-from tensorsg.kernels.cpu.machine import lost_range
-from tensorsg.kernels.cpu.parts import emit, score, weight
+from tensorsg.kernels.cpu.machine import lost_range, stopped
+from tensorsg.kernels.cpu.parts import emit, weight
 from tensorsg.kernels.cpu.recurrence import ROOT
-from tensorsg.kernels.linear import FINITE, LINEAR, ROOTS, STOPS, TERMINALS
+from tensorsg.kernels.linear import FINITE, LINEAR, ROOTS, STOPS
 
-_GAUGE_SAMPLES = 8
+_STEPS_A_CHECK = 4
 
 
-class Row(NamedTuple):
-    """Neighbouring cells of one source span, with the terms that may build them."""
+class Run(NamedTuple):
+    """The neighbouring cells that one vector serves, with the terms to sum there."""
 
     cells: int
-    """Where symbol 0 has p = 0."""
+    """Those of the source span."""
     words: int
-    """In the target. An FSTG's cells differ in it, and give the most."""
-    start: int
-    stop: int
+    """In the target; 0 in an FSTG, which has one row."""
+    p: int
+    length: int
     first_term: int
     stop_term: int
 
 
 @inline
-def _list_terms(item: Item, i: int, j: int) -> int:
-    """List a source span's, and count them. Those whose child has the same span come last."""
-    terms, count = item.terms, 0
+def _list_terms(item: Item, i: int, j: int, down: bool, group: int) -> int:
+    """List a source span's, and count them. Those that stay within the span come last."""
+    terms, count, across = item.terms, 0, arc_steps(item, group)[1]
     for has_source in (True, False):
-        for k in range(item.shape.moves):
-            src_left, tgt_left = corner(k)
-            position = i if src_left else j
-            which = (STARTING if src_left else ENDING) if has_source else EMPTY
+        for src_right in range(1 if item.shape.moves == FINITE else 2):
+            position, (left, right) = (j, (3, 1)) if src_right else (i, (0, 2))  # the moves' k
+            which = (STARTING if src_right == down else ENDING) if has_source else EMPTY
             for number in range(item.lists[list_at(item, position, which)]):
                 _, a, c = line = listed(item, position, which, number)
-                if a > j - i:
-                    break
-                child = source_cells(item, i + a, j) if src_left else source_cells(item, i, j - a)
-                start, t = arcs_of(item, line) - (0 if tgt_left else c), TERM * count
-                terms[t + LINE] = start
-                terms[t + ARC] = start + (1 + k * item.shape.symbols**2) * item.at.row
-                terms[t + CHILD] = child + (c if tgt_left else 0)
-                terms[t + WORDS], terms[t + SLIDES], count = c, not tgt_left, count + 1
+                if a > j - i and not down:
+                    continue
+                more, arcs, t = a if down else -a, arcs_of(item, line), TERM * count
+                other = source_cells(item, i - more * (1 - src_right), j + more * src_right)
+                terms[t + LEFT] = arcs + (1 + left * item.at.width) * across
+                terms[t + RIGHT] = arcs + (1 + right * item.at.width) * across
+                terms[t + OTHER] = other + down * item.at.to_outside
+                terms[t + WORDS], terms[t + LINE], count = c, arcs, count + 1
     return count
 
 
 @inline
-def _operands(item: Item, row: Row, t: int, p: int) -> tuple[int, int, int]:
-    """For a term at the parent p: its line's first row, its move's first arc, and its child."""
-    terms, along = item.terms, p + (row.words if item.terms[t + SLIDES] else 0)
-    child = terms[t + CHILD] + item.rows[row.words - terms[t + WORDS]] + p
-    return terms[t + LINE] + along, terms[t + ARC] + along, child
+def _move(
+    item: Item, sums: Element, inside: Element, places: tuple[int, int, int], down: bool, group: int
+) -> Element:
+    """`sums` plus one move at one vector. On the way `down`, its arcs get outside values too."""
+    chart, across, (line, arcs, other) = item.chart, arc_steps(item, group)[1], places
+    if group == 1 or support(load(chart, line)):
+        for block in range(0, width_of(item, group), LANES):
+            others, first = load(chart, other + block), arcs + block * across
+            sums += times_matrix(chart, others, group, first, across)
+            if down:
+                add_outer(chart, others, inside, group, first - item.at.line, across)
+    return sums
 
 
 @inline
-def _add(chart: Chart, where: int, x: Element) -> None:
-    put(chart, where, load(chart, where) + x)
+def _pull(item: Item, run: Run, down: bool, group: int) -> None:
+    chart, terms, width, words, p = item.chart, item.terms, width_of(item, group), run.words, run.p
+    live, along = first_lanes(run.length * group), arc_steps(item, group)[0]
+    for block in range(0, width, LANES):
+        own = run.cells + item.rows[words] + p * width + block
+        inside, left, right = keep(load(chart, own), live), zeros(chart), zeros(chart)
+        for t in range(TERM * run.first_term, TERM * run.stop_term, TERM):
+            c, line, other = terms[t + WORDS], terms[t + LINE], terms[t + OTHER] + p * width
+            if item.shape.moves == LINEAR:
+                if c > (item.m - words if down else words):
+                    continue
+                other += item.rows[words + c if down else words - c]
+                x = ((p + words - c * (not down)) * width + block) * along
+                places = line + x, terms[t + RIGHT] + x, other
+                right = _move(item, right, inside, places, down, group)
+            x = ((p - c * down) * width + block) * along
+            places = line + x, terms[t + LEFT] + x, other + (-c if down else c) * width
+            left = _move(item, left, inside, places, down, group)
+        add(chart, own + down * item.at.to_outside, keep(left + right, live))
 
 
 @inline
-def _pass_down(item: Item, arc: int, child: int, above: Element) -> None:
-    """Add to the outside values of an arc and of its child."""
-    _add(item.chart, arc + item.at.to_arc_outside, above * load(item.chart, child))
-    _add(item.chart, child + item.at.to_outside, above * load(item.chart, arc))
+def _pull_singly(item: Item, run: Run, down: bool) -> None:
+    """At an FSTG's cell of one symbol. Overlapping vectors would wait for each other's stores."""
+    chart, own = item.chart, run.cells + run.p + down * item.at.to_outside
+    for t in range(TERM * run.first_term, TERM * run.stop_term, TERM):
+        c = item.terms[t + WORDS]
+        arc, other = item.terms[t + LEFT] + run.p - c * down, get(chart, own + (-c if down else c))
+        put(chart, own, get(chart, own) + other * get(chart, arc))
+        if down:
+            arc -= item.at.line
+            put(chart, arc, get(chart, arc) + other * get(chart, run.cells + run.p))
 
 
 @inline
-def _one_symbol(item: Item, row: Row, down: bool) -> None:
-    """The parent's vector stays in a register."""
-    chart = item.chart
-    for p in range(row.start, row.stop, LANES):
-        live, parent = first_lanes(row.stop - p), row.cells + p
-        own = keep(load(chart, parent + item.at.to_outside), live) if down else load(chart, parent)
-        for t in range(TERM * row.first_term, TERM * row.stop_term, TERM):
-            if item.terms[t + WORDS] <= row.words:
-                _, arc, child = _operands(item, row, t, p)
-                if down:
-                    _pass_down(item, arc, child, own)
-                else:
-                    own += load(chart, arc) * keep(load(chart, child), live)
-        if not down:
-            put(chart, parent, own)
-
-
-@inline
-def _mix(item: Item, parent: int, arcs: int, child: int, live: int, down: bool) -> None:
-    """One term at one vector of cells, for each pair of symbols. Zeros are not passed on."""
-    chart, at, symbols = item.chart, item.at, item.shape.symbols
-    if down:
-        for A in range(symbols):
-            above = keep(load(chart, parent + at.to_outside + A * at.symbol), live)
-            for B in range(symbols if support(above) else 0):
-                _pass_down(item, arcs + (A * symbols + B) * at.row, child + B * at.symbol, above)
-    else:
-        for B in range(symbols):
-            below = keep(load(chart, child + B * at.symbol), live)
-            for A in range(symbols if support(below) else 0):
-                arc = load(chart, arcs + (A * symbols + B) * at.row)
-                _add(chart, parent + A * at.symbol, arc * below)
-
-
-@inline
-def _many_symbols(item: Item, row: Row, down: bool) -> None:
-    """Only the lanes where a term has a terminal are live."""
-    for t in range(TERM * row.first_term, TERM * row.stop_term, TERM):
-        if item.terms[t + WORDS] <= row.words:
-            for p in range(row.start, row.stop, LANES):
-                line, arcs, child = _operands(item, row, t, p)
-                live = first_lanes(row.stop - p) & support(load(item.chart, line))
-                if live:
-                    _mix(item, row.cells + p, arcs, child, live, down)
-
-
-@inline
-def _visit(item: Item, i: int, j: int, down: bool) -> None:
-    """Pass values along the edges into a source span's cells.
+def _visit(item: Item, i: int, j: int, down: bool, group: int) -> None:
+    """Find the inside values of a source span's cells, or on the way `down` their outside values.
 
     An LTG goes by rows. An FSTG has one, which takes the terms with source words at once, and then
     the others cell by cell.
     """
-    m, cells, count = item.m, source_cells(item, i, j), _list_terms(item, i, j)
-    between = count - item.lists[list_at(item, i, EMPTY)]
-    for turn in range(m + 1):
-        words = m - turn if down else turn
-        if item.shape.moves == LINEAR:
-            row = Row(cells + item.rows[words], words, 0, m + 1 - words, 0, count)
-        elif words:
-            row = Row(cells, words, m - words, m - words + 1, between, count)
+    m, cells, count = item.m, source_cells(item, i, j), _list_terms(item, i, j, down, group)
+    rows, at_once = m + 1, count
+    if item.shape.moves == FINITE:
+        rows, at_once = 1, count - item.lists[list_at(item, i, EMPTY)]
+    for turn in range(rows):
+        words = rows - 1 - turn if down else turn
+        for p in range(0, m + 1 - words, LANES // group):
+            _pull(item, Run(cells, words, p, m + 1 - words - p, 0, at_once), down, group)
+    for turn in range(m + 1 if at_once < count else 0):
+        run = Run(cells, 0, turn if down else m - turn, 1, at_once, count)
+        if group == 1:
+            _pull_singly(item, run, down)
         else:
-            row = Row(cells, m, 0, m + 1, 0, between)
-        if item.shape.symbols == 1:
-            _one_symbol(item, row, down)
-        else:
-            _many_symbols(item, row, down)
-
-
-@helper
-def _up(item: Item, i: int) -> None:
-    make_arcs(item, i)
-    for j in range(i if item.shape.moves == LINEAR else item.n, item.n + 1):
-        _visit(item, i, j, False)
-
-
-@helper
-def _down(item: Item, i: int) -> None:
-    if item.shape.moves == FINITE:  # an LTG's arcs serve many spans, so it has kept them
-        make_arcs(item, i)
-    for j in range(item.n, (i if item.shape.moves == LINEAR else item.n) - 1, -1):
-        _visit(item, i, j, True)
-    retire_arcs(item, i)
+            _pull(item, run, down, group)
 
 
 @inline
-def _choose_gauge(item: Item) -> float:
-    """Minus the typical score a word, from a few short terminals on the diagonal.
+def _step(item: Item, i: int, down: bool, group: int) -> None:
+    """Visit the source spans that start at `i`."""
+    n, is_finite = item.n, item.shape.moves == FINITE
+    # An LTG's first step down meets every line, and its arcs are kept.
+    for position in range(i, i + 1 if is_finite or not down else 0 if i else n + 1):
+        move_arcs(item, position, down, False, group)
+    shortest = n if is_finite else i
+    for turn in range(n + 1 - shortest):
+        _visit(item, i, n - turn if down else shortest + turn, down, group)
+    if down:
+        move_arcs(item, i, down, True, group)
 
-    Every derivation covers each word once, so any shift is exact; a good one only keeps more items
-    within the range of plain probability space.
-    """
-    shape, scores, words = item.shape, 0.0, 0
-    for sample in range(_GAUGE_SAMPLES):
-        i, p = sample * item.n // _GAUGE_SAMPLES, sample * item.m // _GAUGE_SAMPLES
-        for a in range(min(shape.src_phrase, item.n, 1) + 1):
-            for c in range(a == 0, min(shape.tgt_phrase, item.m, 1) + 1):
-                best, first = -math.inf, terminal_offset(shape, i, p, a, c)
-                for preterminal in range(shape.preterminals):
-                    best = max(best, score(item.chart, TERMINALS, first + preterminal))
-                if abs(best) < 1e4:
-                    scores, words = scores + best, words + a + c
-    return -scores / max(words, 1)
+
+@inline
+def _sweep(item: Item, down: bool) -> None:
+    """The group is passed on as a constant, so that each size gets code of its own."""
+    for turn in range(item.n + 1):
+        if stopped(item.chart) if turn % _STEPS_A_CHECK else lost_range(item.chart):
+            return
+        i = turn if down else item.n - turn
+        if item.at.group == 1:
+            _step(item, i, down, 1)
+        elif item.at.group == 2:
+            _step(item, i, down, 2)
+        elif item.at.group == 4:
+            _step(item, i, down, 4)
+        else:
+            _step(item, i, down, LANES)
 
 
 @inline
@@ -221,21 +196,17 @@ def _empty_cell(item: Item, number: int) -> int:
 @helper
 def inside(item: Item) -> float:
     chart, at, whole = item.chart, item.at, cell(item, (0, item.n, 0, item.m))
-    item.gauge[0] = _choose_gauge(item) if bounded(chart) else 0.0
     read_terminals(item)
     move_rules(item, False)
     clear(chart, at.inside, at.to_outside)
     for A in range(item.shape.symbols):
         stop = weight(chart, STOPS, A, 0.0)
         for number in range(_empty_cells(item)):
-            put(chart, _empty_cell(item, number) + A * at.symbol, stop)
-    for i in range(item.n, -1, -1):
-        if lost_range(chart):
-            return 0.0
-        _up(item, i)
+            put(chart, _empty_cell(item, number) + A, stop)
+    _sweep(item, False)
     put(chart, ROOT, zero(chart))
     for A in range(item.shape.symbols):
-        through = weight(chart, ROOTS, A, 0.0) * get(chart, whole + A * at.symbol)
+        through = weight(chart, ROOTS, A, 0.0) * get(chart, whole + A)
         put(chart, ROOT, get(chart, ROOT) + through)
     return -item.gauge[0] * (item.n + item.m)
 
@@ -244,19 +215,15 @@ def inside(item: Item) -> float:
 def outside(item: Item, seed: Element) -> None:
     chart, at, whole = item.chart, item.at, cell(item, (0, item.n, 0, item.m))
     clear(chart, at.inside + at.to_outside, at.to_outside)
-    clear(chart, at.rule_sums, at.weights - at.rule_sums)
     for A in range(item.shape.symbols):
-        above, own = seed * weight(chart, ROOTS, A, 0.0), whole + A * at.symbol
+        above, own = seed * weight(chart, ROOTS, A, 0.0), whole + A
         emit(chart, ROOTS, A, above * get(chart, own))
         put(chart, own + at.to_outside, above)
-    for i in range(item.n + 1):
-        if lost_range(chart):
-            return
-        _down(item, i)
+    _sweep(item, True)
     move_rules(item, True)
     for A in range(item.shape.symbols):
         count = zero(chart)
         for number in range(_empty_cells(item)):
-            own = _empty_cell(item, number) + A * at.symbol
+            own = _empty_cell(item, number) + A
             count += get(chart, own) * get(chart, own + at.to_outside)
         emit(chart, STOPS, A, count)
