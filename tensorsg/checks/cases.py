@@ -69,6 +69,27 @@ def _itg(n: int, m: int) -> Item:
     return Item([(n + 1, m + 1, 3, 2, 2), (2, 2, 2, 2), (2,)], (n, m))
 
 
+def _bispans(n: int, m: int) -> sg.Bispans:
+    """About half of them. The leaves and the prefixes are among them, so a derivation exists."""
+    i, j, p, q = torch.meshgrid(*map(torch.arange, (n + 1, n + 1, m + 1, m + 1)), indexing="ij")
+    needed = (torch.maximum(j - i, q - p) == 1) | (i + p == 0)
+    return sg.Bispans.from_mask((needed | (torch.rand(i.shape) < 0.5))[None])
+
+
+def _listed_tree(n: int, m: int) -> Item:
+    bispans = _bispans(n, m)
+    return Item([bispans.cells.shape[1:2]], bispans)
+
+
+def _listed_itg(n: int, m: int) -> Item:
+    spans, bispans = _listed_tree(n, m)
+    return Item([*_itg(n, m).shapes, *spans], bispans)
+
+
+def _lists(structure: Any, lists: list[sg.Bispans], device: torch.device) -> Any:
+    return partial(structure.from_list, sg.Bispans.batch(lists).to(device))
+
+
 def _linear(rules: Size, n: int, m: int) -> Item:
     return Item([(n + 1, m + 1, 2, 2, 2), rules, (2,), (2,)], (n, m))
 
@@ -116,12 +137,15 @@ def _matmul(n: int, k: int, m: int) -> Item:
 
 
 _PAIRS, _TINY_PAIRS = [(13, 17), (9, 5), (1, 2)], [(2, 2), (1, 1)]
+_LISTED_PAIRS = [(8, 11), (9, 5), (1, 2)]
 _TINY_LATTICES = [(5, 4), (3, 3)]
 
 CASES = [
     Case("BispanTree", _tree, partial(_pairs, sg.BispanTree), _PAIRS, _TINY_PAIRS),
     Case("ITGAlignment", _alignment, _alignments, _PAIRS, _TINY_PAIRS),
     Case("ITG", _itg, partial(_pairs, sg.ITG), [(6, 17), (9, 5), (1, 2)], _TINY_PAIRS),
+    Case("listed tree", _listed_tree, partial(_lists, sg.BispanTree), _LISTED_PAIRS, _TINY_PAIRS),
+    Case("listed ITG", _listed_itg, partial(_lists, sg.ITG), _LISTED_PAIRS, _TINY_PAIRS),
     Case("LTG", partial(_linear, (4, 2, 2, 2)), partial(_pairs, sg.LTG), _PAIRS, _TINY_PAIRS),
     Case(
         "FSTG",
