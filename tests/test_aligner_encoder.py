@@ -132,6 +132,22 @@ def test_the_command_saves_a_model_that_follows_its_own_encoder_alone(tiny, tmp_
     assert run("align", path, "--model", model, "--fast").stdout.count("\n") == 25
 
 
+def test_a_model_from_the_hubs_cache_keeps_to_its_revision(tiny, tmp_path, monkeypatch):
+    def publish(source, commit):
+        shutil.copytree(source, tmp_path / "models--made--tiny" / "snapshots" / commit)
+        (tmp_path / "models--made--tiny" / "refs").mkdir(exist_ok=True)
+        (tmp_path / "models--made--tiny" / "refs" / "main").write_text(commit)
+
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    publish(tiny, "a" * 40)
+    aligner = Aligner.train([], encoder="made/tiny", hardware=CPU)
+    aligner.save(tmp_path / "model")
+    assert load_model(tmp_path / "model", "aligner", 2)[0]["encoder"]["revision"] == "a" * 40
+    publish(encoders.build(tmp_path / "other", seed=1), "b" * 40)
+    assert Aligner.load(tmp_path / "model").align(text(UNSEEN)) == aligner.align(text(UNSEEN))
+
+
 def test_mistakes_get_messages_and_no_code_is_run(tiny, tmp_path, monkeypatch):
     def changed(name, **config):
         directory = shutil.copytree(tiny, tmp_path / name)

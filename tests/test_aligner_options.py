@@ -63,6 +63,8 @@ def test_the_forms_of_a_dictionary(tmp_path):
         Aligner.train([("a", "b")], dictionary=["ab"])
     with pytest.warns(UserWarning, match="swapped"):
         Aligner.train(text(TRAINING[:30]), fast=True, dictionary=[x[::-1] for x in WORDS])
+    with pytest.warns(UserWarning, match="no word pair"):
+        Aligner.train([("a", "b")], fast=True, dictionary={'"a"': ['"b"', "c"]})
 
 
 def test_a_words_translations_share_its_strength():

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from tensorsg.data.corpus import Vocabulary
+from tensorsg.data.corpus import Bitext, Vocabulary
 from tensorsg.data.table import Table
 from tensorsg.data.text import (
     InputError,
     PathLike,
+    composed,
     display_name,
     excerpt,
     line_error,
@@ -37,7 +38,7 @@ def read_dictionary(path: PathLike, encoding: str | None = None) -> list[Entry]:
         columns = [tokens(x) for x in parts] if len(parts) > 1 else [[x] for x in words]
         weight = _number(columns[2][0]) if len(columns) > 2 and columns[2] else None
         if len(columns) < 2 or not all(columns[:2]):
-            fault = f"expected a source word and a target word, not {excerpt(line)!r}"
+            fault = f"expected a source word and a target word, not {excerpt(line)}"
             raise line_error(path, number, fault)
         if weight is not None and not 0 <= weight < math.inf:
             fault = f"the third column must be a count or a probability, not {weight}"
@@ -79,6 +80,18 @@ def as_entries(dictionary: Dictionary) -> list[Entry]:
                     f"a dictionary has (source, target) words, and perhaps counts, not {row!r:.60}"
                 )
     return entries
+
+
+def warn_if_unfit(entries: list[Entry], bitext: Bitext) -> None:
+    """Of a dictionary that can do nothing for this text."""
+    vocabularies = bitext.source.vocabulary, bitext.target.vocabulary
+    source, target = ({composed(word).casefold() for word in x.words} for x in vocabularies)
+    pairs = [(composed(e).casefold(), composed(f).casefold()) for e, f, _ in entries]
+    fitting = sum(e in source and f in target for e, f in pairs if e != f)
+    if sum(f in source and e in target for e, f in pairs if e != f) > 2 * fitting + 1:
+        warn("the dictionary's languages seem swapped against the text's; exchange its columns")
+    elif len(bitext) and not any(e in source and f in target for e, f in pairs):
+        warn("the text has no word pair of the dictionary")
 
 
 def known_pairs(entries: list[Entry]) -> Table | None:

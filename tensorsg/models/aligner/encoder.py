@@ -156,10 +156,13 @@ def _load(wanted: Identity) -> tuple[Any, Any, Identity]:
 
 def _from_pretrained(library: Any, wanted: Identity, is_local: bool) -> tuple[Any, Any, Identity]:
     name = wanted.name
-    options = {"revision": wanted.revision, "local_files_only": is_local}
-    options["trust_remote_code"] = False
+    place = {"revision": wanted.revision, "local_files_only": is_local}
+    options = place | {"trust_remote_code": False}
     config = library.AutoConfig.from_pretrained(name, **options)
-    layers, revision = config.num_hidden_layers, getattr(config, "_commit_hash", None)
+    layers, revision = config.num_hidden_layers, None
+    if not os.path.isdir(name):  # the cache names each snapshot's folder after its commit
+        found = library.utils.cached_file(name, "config.json", **place)
+        revision = os.path.basename(os.path.dirname(found))
     layer = round(2 * layers / 3) if wanted.layer is None else wanted.layer
     if layer not in range(1, layers + 1):
         raise InputError(f"the encoder {name!r} has layers 1 to {layers}, and no layer {layer!r}")

@@ -28,12 +28,13 @@ from tensorsg.structures.trees import Tree
 
 LONGEST_RUN = 3
 """The most words that a block links with one word."""
-_BATCH_BISPANS = 1_000_000
+_BATCH_BISPANS, _CPU_BISPANS = 1_000_000, 4_000_000
+"""In a step of gradient descent, and in any other batch on the CPU."""
 _BYTES_A_BISPAN = 200
 """On a device, for each entry of `[B, n+1, n+1, m+1, m+1]`: its scores, charts and marginals."""
 _WIDTHS = (7, 11, 15)
 """A device's batch could hold all pieces, so they are kept apart here, to limit the padding."""
-_DEVICE_CELLS = 1_000_000
+_CPU_CELLS, _DEVICE_CELLS = 300_000, 1_000_000
 
 
 class Engine(NamedTuple):
@@ -48,13 +49,13 @@ class Engine(NamedTuple):
         return self.device.type != "cpu" or self.backend == "triton"
 
     @property
-    def chunk_cells(self) -> int | None:
-        return _DEVICE_CELLS if self.is_wide else None
+    def chunk_cells(self) -> int:
+        return _DEVICE_CELLS if self.is_wide else _CPU_CELLS
 
     def budget(self) -> int:
         """The bispans of a batch: on a device, what fits in half of its free memory."""
         if not self.is_wide:
-            return _BATCH_BISPANS
+            return _CPU_BISPANS
         return max(free_memory(self.device) // (2 * _BYTES_A_BISPAN), 1)
 
     def batches(self, pieces: Pieces, budget: int | None = None) -> list[np.ndarray]:

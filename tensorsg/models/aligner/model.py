@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from tensorsg.data.corpus import Bitext, Vocabulary, offsets_of
 from tensorsg.data.links import Gold, Links
-from tensorsg.data.mistakes import is_swapped, known_to, warn_if_swapped
+from tensorsg.data.mistakes import warn_if_swapped
 from tensorsg.data.saved import load_model, save_model, unpacking
-from tensorsg.data.table import Table
-from tensorsg.data.text import InputError, PathLike, warn
+from tensorsg.data.text import InputError, PathLike
 from tensorsg.models.aligner.agreement import Agreement, Evidence, Reader, chunks, spellings_of
 from tensorsg.models.aligner.checks import check_arrays
-from tensorsg.models.aligner.dictionary import Dictionary, as_entries, known_pairs
+from tensorsg.models.aligner.dictionary import Dictionary, as_entries, known_pairs, warn_if_unfit
 from tensorsg.models.aligner.estimation import sample, train_agreement
 from tensorsg.models.aligner.features import Features, Weights
 from tensorsg.models.aligner.lexicon import Chunk
@@ -112,7 +111,11 @@ class Aligner:
         examples = None if labelled is None else as_labelled(labelled)
         if examples is not None:
             bitext = including(bitext, examples[0])
-        known = None if dictionary is None else _known(dictionary, bitext)
+        known = None
+        if dictionary is not None:
+            entries = as_entries(dictionary)
+            warn_if_unfit(entries, bitext)
+            known = known_pairs(entries)
         size = np.count_nonzero(bitext.source.lengths * bitext.target.lengths)
         is_single = hardware.devices == hardware.num_nodes == 1
         if encoder is None and (not size or (fast and is_single)):
@@ -304,15 +307,6 @@ def tuned(
     if guide is None:
         return replace(aligner, _weights=learning.supervise(*task))
     return replace(aligner, _weights=tuning.fine_tune(guide, *task, epochs or tuning.EPOCHS))
-
-
-def _known(dictionary: Dictionary, bitext: Bitext) -> Table | None:
-    entries = as_entries(dictionary)
-    knows = known_to(bitext.source.vocabulary, bitext.target.vocabulary)
-    sides = [[entry[side] for entry in entries[:2000]] for side in (0, 1)]
-    if is_swapped(sides, knows):
-        warn("the dictionary's languages seem swapped against the text's; exchange its columns")
-    return known_pairs(entries)
 
 
 def linked_words(bitext: Bitext, links: Links) -> Iterator[list[tuple[str, str]]]:
