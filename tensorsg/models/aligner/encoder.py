@@ -75,7 +75,9 @@ class Encoder(nn.Module):
     def forward(self, sentences: Sequence[Sequence[str]]) -> list[States]:
         """A sentence past the model's positions is read in windows that overlap by half, and each
         piece takes its vector from the window in whose middle it stands."""
-        windows, kept, owners = [], [], []
+        windows: list[list[int]] = []
+        kept: list[list[tuple[int, slice]]] = []  # for each sentence, the parts of its windows
+        owners = []
         for pieces in self._pieces(sentences):
             ids = [piece for word in pieces for piece in word]
             words = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
@@ -113,8 +115,10 @@ class Encoder(nn.Module):
 
     def _states(self, windows: list[list[int]]) -> dict[int, Tensor]:
         device, lengths = self.model.device, np.array(list(map(len, windows)))
-        budget, states = _BATCH_PIECES[device.type], {}
-        for which in length_batches(lengths, lengths, budget, cost=lambda n, _: n):
+        states: dict[int, Tensor] = {}
+        for which in length_batches(
+            lengths, lengths, _BATCH_PIECES[device.type], cost=lambda n, _: n
+        ):
             rows = [torch.tensor(windows[k]) for k in which]
             ids = pad_sequence(rows, True, self.tokenizer.pad_token_id or 0)
             live = torch.arange(ids.shape[1]) < torch.from_numpy(lengths[which, None])
@@ -187,7 +191,8 @@ def _from_pretrained(library: Any, wanted: Identity, is_local: bool) -> tuple[An
 def _checksum(model: nn.Module) -> str:
     """Of the start of each matrix, in no order: names differ between versions of transformers."""
     matrices = (x for name, x in model.named_parameters() if x.ndim > 1 and "pooler" not in name)
-    return f"{sum(zlib.crc32(x.detach().flatten()[:4096].numpy()) for x in matrices) % 2**32:08x}"
+    starts = (x.detach().flatten()[:4096].numpy().tobytes() for x in matrices)
+    return f"{sum(map(zlib.crc32, starts)) % 2**32:08x}"
 
 
 @contextmanager

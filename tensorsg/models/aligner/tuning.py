@@ -74,7 +74,8 @@ class FineTuning(LightningModule):
     def configure_optimizers(self) -> Any:
         parts = self.guide.encoder.adapters, self.guide.network, self.roles
         groups = [{"params": x.parameters(), "lr": y} for x, y in zip(parts, _RATES, strict=True)]
-        optimizer, steps = torch.optim.Adam(groups), self.trainer.max_epochs * len(self.batches)
+        optimizer = torch.optim.Adam(groups)
+        steps = (self.trainer.max_epochs or 1) * len(self.batches)
         decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
@@ -83,7 +84,7 @@ class FineTuning(LightningModule):
 
     def training_step(self, which: np.ndarray) -> Tensor:
         # Each process needs a gradient for every parameter, even if its part has no pair.
-        loss = 0 * sum(x.sum() for x in self.parameters() if x.requires_grad)
+        loss = 0 * torch.stack([x.sum() for x in self.parameters() if x.requires_grad]).sum()
         if not len(which):
             return loss
         pairs, engine = self.bitext.select(which), itg.Engine(self.device, self.backend)
