@@ -165,7 +165,8 @@ def batch_loader(
     its step must still run. With a `seed`, batches are shuffled. `options` go to `DataLoader`.
     """
     sampler = ShardedBatches(batches, *rank_and_world_size(), seed)
-    return DataLoader(_Itself(), None, sampler=sampler, collate_fn=collate or np.asarray, **options)
+    build: Any = collate or np.asarray
+    return DataLoader(_Itself(), None, sampler=sampler, collate_fn=build, **options)
 
 
 class _Itself(Dataset[Indices]):
