@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+from recipes.dmv.evaluate import with_function_heads
 from tensorsg.data.conllu import Sentence, collect, read_annotated, write_conllu
 from tensorsg.data.corpus import Text, Vocabulary
 from tensorsg.data.text import InputError
@@ -103,6 +104,16 @@ def test_punctuation_and_later_pieces_hang_from_the_root(monkeypatch):
 def test_accuracy_leaves_out_punctuation():
     gold = collect([Sentence("ab.", None, [1, -1, 1]), Sentence("ab", None, [1, -1])])
     assert attachment_accuracy(next_word_heads(gold), gold) == 75
+
+
+def test_function_words_become_heads():
+    words = "she has been flying only from here".split()
+    heads, labels = [4, 4, 4, 0, 7, 7, 4], "nsubj aux aux:pass root advmod case obl".split()
+    rows = zip(range(1, 8), words, heads, labels, strict=True)
+    sentence = "".join(f"{k}\t{x}\t_\tX\t_\t_\t{h}\t{y}\t_\t_\n" for k, x, h, y in rows)
+    Path("gold.conllu").write_text(f"# a comment\n{sentence}\n" * 2)
+    found = with_function_heads(read_annotated("gold.conllu"), "gold.conllu")
+    assert found.heads.tolist() == [1, -1, 1, 2, 5, 3, 5] * 2
 
 
 def test_train_over_tags_and_over_induced_classes():
