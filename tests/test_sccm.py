@@ -12,13 +12,16 @@ import torch
 from scipy.stats import gamma
 
 import tensorsg as sg
+from recipes.sccm.evaluate import error, interval
 from tensorsg.data.corpus import Bitext, Text
 from tensorsg.data.links import Links, read_links
 from tensorsg.data.saved import load_model, save_model
 from tensorsg.data.text import InputError
+from tensorsg.models.aligner import Aligner
 from tensorsg.models.hardware import Hardware
 from tensorsg.models.sccm import joint, restaurants
 from tensorsg.models.sccm.chain import Chain, SamplerConfig
+from tensorsg.models.sccm.lexical import lexicon_of
 from tensorsg.models.sccm.model import SCCM, Features, ModelConfig, Sample
 from tensorsg.models.sccm.readout import links_of, trees_of
 from tensorsg.models.sccm.recipe import run_chain
@@ -43,9 +46,22 @@ def bitext_of(pairs):
     return Bitext(*(split_tags(Text.from_sentences(x[k].split() for x in pairs)) for k in (0, 1)))
 
 
+def lexicon(pairs):
+    return np.array(
+        [
+            log_ratio(*(x.sentence(k)[0] for x in (pairs.source, pairs.target)))
+            for k in range(len(pairs))
+        ]
+    )
+
+
+def log_ratio(e, f):
+    return 0.3 - 0.1 * (ord(e) - ord("a")) + 0.07 * (ord(f) - ord("x"))
+
+
 def chain_of(pairs=PAIRS, links=LINKS, sampler=None, stages=None, contexts="words", **model):
     bitext, seeds = bitext_of(pairs), Seeds.from_links(Links.from_lists(links))
-    features = Features.train(bitext, ModelConfig(contexts=contexts, **model))
+    features = Features.train(bitext, ModelConfig(contexts=contexts, **model), lexicon)
     return Chain(bitext, seeds, features, sampler or SamplerConfig(5), stages)
 
 
@@ -103,6 +119,8 @@ def log_probability(chain, tables, contexts, b, base):
             total += math.log((k - d if k else theta + d * opened) / (theta + seated))
             seated += 1
         total += log_middle(chain, alpha)
+        if b and len(alpha[0]) == len(alpha[1]) == 1:
+            total += chain.features.config.lexical * log_ratio(alpha[0][0][0], alpha[1][0][0])
     draws = [[boundary(alpha, column) for alpha, _ in tables] for column in (0, 1)] + [contexts]
     for kind, (tau, drawn) in enumerate(zip(hyper.tau[:, b], draws, strict=True)):
         for k, x in enumerate(drawn):
@@ -122,14 +140,15 @@ def seatings(n, fixed):
 
 
 @pytest.mark.parametrize(
-    ("pairs", "links"),
+    ("pairs", "links", "lexical"),
     [
-        ([("a|N a|N", "x|N"), ("a|N", "x|N")], [[], []]),
-        ([("a|N a|N", "x|N x|N"), ("a|N", "x|N")], [[(0, 0)], [(0, 0)]]),
+        ([("a|N a|N", "x|N"), ("a|N", "x|N")], [[], []], 0),
+        ([("a|N a|N", "x|N x|N"), ("a|N", "x|N")], [[(0, 0)], [(0, 0)]], 0),
+        ([("a|N h|N", "x|N"), ("a|N", "x|N")], [[], []], 3),
     ],
 )
-def test_the_chain_has_the_true_posterior(pairs, links):
-    chain = chain_of(pairs, links)
+def test_the_chain_has_the_true_posterior(pairs, links, lexical):
+    chain = chain_of(pairs, links, lexical=lexical)
     hyper = chain.state.hyper
     # A large base makes further tables likely, so that their counts matter.
     hyper.d[:], hyper.theta[:], hyper.tau[:], hyper.base[:] = (0.3, 0.6), (2, 0.7), 1.5, 0.5
@@ -285,6 +304,27 @@ def test_links_are_the_sure_ones_and_those_that_the_trees_bear_out():
     assert found.to_lists() == [[(0, 0), (1, 1), (1, 2), (3, 3)]]
 
 
+def test_the_aligners_lexicon_pairs_the_rare_words_that_are_spelt_alike():
+    rng = np.random.default_rng(0)
+    names = ["".join(x) for x in rng.choice(list("abcdefghijklmnop"), (60, 7))]
+    pairs = [
+        (f"the|D {x}|N {y}|N", f"la|D {y}o|N {x}o|N")
+        for x, y in zip(names[::2], names[1::2], strict=True)
+    ]
+    bitext, seeds = bitext_of(pairs), Seeds.from_links(Links.from_lists([[(0, 0)]] * 30))
+    ratios = lexicon_of(Aligner.train(bitext, fast=True))
+
+    def found(lexical):
+        features = Features.train(bitext, ModelConfig(lexical=lexical), ratios)
+        chain = Chain(bitext, seeds, features, SamplerConfig(20))
+        chain.run()
+        return chain.links().to_lists().count([(0, 0), (1, 2), (2, 1)])
+
+    assert found(0) < 5 and found(4) == 30
+    with pytest.raises(InputError, match="lexical must be from 0 to 10"):
+        ModelConfig(lexical=math.nan)
+
+
 def test_first_trees_cut_no_link_and_keep_pieces_whole():
     chain = chain_of()
     offsets, B = chain.state.spans.offsets, chain.state.seating.B
@@ -328,6 +368,15 @@ def test_a_resumed_chain_equals_an_unbroken_one(tmp_path, batch):
     assert ran(4, Stages(tmp_path), kept=2) == ran(4) != ran(4, Stages(tmp_path), seed=1)
 
 
+def test_the_recipes_interval_is_paired_and_has_the_normal_width():
+    hits = np.random.default_rng(0).integers(0, 9, (1, 400))
+    baseline = np.stack([hits, np.full_like(hits, 10)], -1)
+    system = baseline + np.array([[1, 0], [0, 0]] * 200)
+    assert error(system) - error(baseline) == pytest.approx(-5)
+    half = 1.96 * 5 / math.sqrt(2 * 400)
+    assert interval([system] * 2, [baseline] * 2) == pytest.approx([-5 - half, -5 + half], abs=0.05)
+
+
 def test_the_exact_sampler_refuses_several_devices():
     with pytest.raises(InputError, match="approximate"):
         SamplerConfig().check(Hardware("cpu", 2))
@@ -361,6 +410,8 @@ def test_train_align_and_translate(tmp_path, monkeypatch, devices):
     assert run("align --model model new").stdout.splitlines()[:2] == ["0-0 1-1 2-2 3-3 4-4", ""]
     if devices == 1:
         assert run("align --model model src tgt").stdout == Path("model/links.txt").read_text()
+        assert run("align --model model -", input="a |||\n").stdout == "\n"
+        assert SCCM.load("model")._features.config == ModelConfig()
         assert run("translate --model model -", input="a b\n").stdout == "s t\n"
 
 
@@ -368,6 +419,7 @@ def test_a_model_of_format_1_gives_the_recorded_links():
     """For a training pair, and for new ones on which the sampled trees change the sure links."""
     found = run(["align", "--model", FIXTURE, FIXTURE / "pairs.txt"]).stdout
     assert found == (FIXTURE / "links.txt").read_text()
+    assert SCCM.load(FIXTURE)._features.config.lexical == 0
     assert run(["align", "--model", FIXTURE, "-"], input="cat |||\n").stdout == "\n"
     text = f"{(FIXTURE / 'pairs.txt').read_text()}{'a ' * 20_000}||| b\n"
     result = run(["align", "--model", FIXTURE, "-"], input=text)

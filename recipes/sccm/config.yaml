@@ -6,6 +6,7 @@ model:
   confidence: 0.5 # the least posterior of a sure link, when the aligner gives the links
   max_spans: 30000 # a pair with more gets no tree, and keeps its starting links
   threshold: 0.9 # the share of the sampled trees that a new link must exceed
+  lexical: 8.0 # the power of the aligner's lexical ratio in a word pair's base; the paper has 0
 sampler:
   sweeps: 50 # raise it to continue a finished run
   burn_in: 3 # sweeps whose trees give no links

@@ -1,9 +1,11 @@
-"""The SCCM on XL-WA (Martelli et al. 2023). Run `table` again to resume it."""
+"""The SCCM on XL-WA (Martelli et al. 2023). WORK keeps each finished chain's scores."""
 
 import resource
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,132 +13,189 @@ import click
 import numpy as np
 
 from recipes.aligner.xlwa import LANGUAGES, read_text
-from tensorsg.data.corpus import Bitext
 from tensorsg.data.links import Links, read_gold, read_links
-from tensorsg.data.metrics import aer
 from tensorsg.models.aligner import Aligner
+from tensorsg.models.recipes import read_config
 from tensorsg.models.sccm.chain import Chain, SamplerConfig
+from tensorsg.models.sccm.lexical import lexicon_of
 from tensorsg.models.sccm.model import Features, ModelConfig
-from tensorsg.models.sccm.readout import leaves_of
-from tensorsg.models.sccm.recipe import run_chain
+from tensorsg.models.sccm.readout import leaves_of, links_of
+from tensorsg.models.sccm.recipe import Config, run_chain
+from tensorsg.models.sccm.sampler import tally_trees
 from tensorsg.models.sccm.seeds import Seeds
-from tensorsg.models.stages import Stages
+from tensorsg.models.stages import Saved, Stages
 
 FOLDER = click.Path(path_type=Path, file_okay=False)
+STARTS, THRESHOLDS = ("GIZA++", "our aligner"), (0.3, 0.5, 0.7, 0.9)
+PAPER = read_config(Config, Path(__file__).with_name("as_in_the_paper.yaml"))
+ROWS = {
+    "paper": ("GIZA++", PAPER),
+    "defaults": ("GIZA++", Config()),
+    "best": ("our aligner", Config()),
+}
 
 
-def aligner_seeds(text: Bitext, work: Path) -> Seeds:
-    if not (work / "aligner").is_dir():
-        Aligner.train(text).save(work / "aligner")
-    return Seeds.from_aligner(Aligner.load(work / "aligner"), text, ModelConfig.confidence)
+@dataclass
+class Language:
+    """Its text is test, dev and train, in that order."""
 
+    folder: Path
+    work: Path
 
-def eflomal_seeds(text: Bitext, work: Path) -> Seeds:
-    paths = work / "eflomal.forward", work / "eflomal.reverse"
-    if not all(x.exists() and x.stat().st_size for x in paths):
-        import eflomal  # type: ignore[import-untyped]
+    def __post_init__(self) -> None:
+        self.text = read_text(self.folder)
+        self.gold = [read_gold(self.folder / f"{split}.tsv") for split in ("test", "dev")]
 
-        sides = [
-            [" ".join(x.sentence(k)) for k in range(len(x))] for x in (text.source, text.target)
-        ]
-        eflomal.Aligner().align(
-            *sides, links_filename_fwd=str(paths[0]), links_filename_rev=str(paths[1])
+    @cached_property
+    def aligner(self) -> Aligner:
+        if not (self.work / "aligner").is_dir():
+            Aligner.train(self.text).save(self.work / "aligner")
+        return Aligner.load(self.work / "aligner")
+
+    @cached_property
+    def seeds(self) -> dict[str, Seeds]:
+        giza = (read_links(self.folder / f"giza.{x}.gz") for x in ("forward", "reverse"))
+        ours = Seeds.from_aligner(self.aligner, self.text, ModelConfig.confidence)
+        return dict(zip(STARTS, [Seeds.from_directions(*giza), ours], strict=True))
+
+    def chain(self, start: str, model: ModelConfig, sampler: SamplerConfig) -> Chain:
+        features = Features.train(self.text, model, lexicon_of(self.aligner))
+        return Chain(self.text, self.seeds[start], features, sampler)
+
+    def fractions(self, links: Links) -> np.ndarray:
+        """For each pair of test and dev, the numerator and the denominator of 1 - AER."""
+        gold = [x for y in self.gold for x in zip(*map(Links.to_lists, y), strict=True)]
+        found = map(set, links.select(slice(len(gold))).to_lists())
+        return np.array(
+            [
+                (len(a & set(s)) + len(a & set(p)), len(a) + len(set(s)))
+                for a, (s, p) in zip(found, gold, strict=True)
+            ]
         )
-    return Seeds.from_directions(*map(read_links, paths))
+
+    def scores(self, split: str, *run: Any) -> dict[str, np.ndarray]:
+        """The split's `fractions` for each way to read links from a `chain`."""
+
+        def make() -> Saved:
+            chain = self.chain(*run)
+            chain.run()
+            return {}, {name: self.fractions(x) for name, x in readings(chain).items()}
+
+        start, model, sampler = run
+        name = f"{start}-{model.contexts}-{model.lexical}-{sampler.sweeps}-{sampler.seed}"
+        found, middle = Stages(self.work).run(name, run, make)[1], len(self.gold[0].sure)
+        return {k: x[:middle] if split == "test" else x[middle:] for k, x in found.items()}
 
 
-def scores(links: Links, folder: Path) -> list[float]:
-    """Dev, then test."""
-    test, dev = (read_gold(folder / f"{split}.tsv") for split in ("test", "dev"))
-    middle, end = len(test.sure), len(test.sure) + len(dev.sure)
-    parts = (slice(middle, end), dev), (slice(middle), test)
-    return [100 * aer(links.select(rows), gold).aer for rows, gold in parts]
+def readings(chain: Chain) -> dict[str, Links]:
+    spans, seeds = chain.state.spans, chain.seeds
+    found = {str(x): links_of(spans, chain.shares, seeds, x) for x in THRESHOLDS}
+    found |= {"starting links": seeds.links, "sure links": seeds.sure, "SCCM": chain.links()}
+    found["leaves of the last tree"] = leaves_of(spans, chain.state.seating.B > 0)
+    if chain.features.config.lexical:
+        log_phi = (spans.log_fixed[:, 1] - spans.log_fixed[:, 0])[spans.alpha]
+        shares = tally_trees(chain.room, spans, log_phi, 50) / 50
+        found["lexicon alone"] = links_of(spans, shares, seeds, chain.features.config.threshold)
+    return found
 
 
-STARTS = {"aligner": aligner_seeds, "eflomal": eflomal_seeds}
+def error(fractions: np.ndarray) -> np.ndarray:
+    """AER in percent, from `[..., pair, 2]`."""
+    return 100 - 100 * fractions[..., 0].sum(-1) / fractions[..., 1].sum(-1)
 
 
-def load(xlwa: Path, work: Path, language: str, start: str) -> tuple[Bitext, Seeds]:
-    (work / language).mkdir(parents=True, exist_ok=True)
-    text = read_text(xlwa / language)
-    return text, STARTS[start](text, work / language)
+def interval(system: list[np.ndarray], baseline: list[np.ndarray]) -> np.ndarray:
+    """Of the difference in mean AER: a paired bootstrap's 95%, over the pairs and the seeds.
+
+    Each language has `[seed, pair, 2]`, and is resampled on its own.
+    """
+    rng, differences = np.random.default_rng(0), []
+    for ours, theirs in zip(system, baseline, strict=True):
+        seeds, pairs = (rng.integers(n, size=(1000, n)) for n in ours.shape[:2])
+        drawn = seeds[:, :, None], pairs[:, None]
+        differences.append((error(ours[drawn]) - error(theirs[drawn])).mean(1))
+    return np.percentile(np.mean(differences, 0), [2.5, 97.5])
 
 
-def seconds_a_sweep(chain: Chain) -> float:
-    to_do, began = chain.config.sweeps - len(chain.history), time.process_time()
-    run_chain(chain)
-    return (time.process_time() - began) / to_do if to_do else float("nan")
+def show(*cells: object) -> None:
+    print(
+        "|",
+        " | ".join(f"{x:.1f}" if isinstance(x, float) else str(x) for x in cells),
+        "|",
+        flush=True,
+    )
 
 
 main = click.Group(help=__doc__)
 
 
-def command(function: Callable[..., Any]) -> click.Command:
-    for parameter in (
-        click.option("--start", type=click.Choice(list(STARTS)), default="aligner"),
-        click.argument("work", type=FOLDER),
-        click.argument("xlwa", type=FOLDER),
-    ):
-        function = parameter(function)
-    return main.command()(function)
+def command(function: Callable[..., None]) -> click.Command:
+    def run(xlwa: Path, work: Path, **options: Any) -> None:
+        function([Language(xlwa / x, work / x) for x in LANGUAGES], **options)
+
+    folders = [click.Argument([name], type=FOLDER) for name in ("xlwa", "work")]
+    return main.command(function.__name__, help=function.__doc__, params=folders)(run)
 
 
 @command
-@click.option("--sweeps", default=SamplerConfig.sweeps)
-def table(xlwa: Path, work: Path, start: str, sweeps: int) -> None:
-    """AER before and after sampling, with the time of a sweep and the peak memory so far."""
-    rows: dict[str, list[list[float]]] = {}
-    for language in LANGUAGES:
-        text, seeds = load(xlwa, work, language, start)
-        features, stages = Features.train(text, ModelConfig()), Stages(work / language / start)
-        chain = Chain(text, seeds, features, SamplerConfig(sweeps), stages)
-        seconds = seconds_a_sweep(chain)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        size = f"{len(chain.pairs)} of {len(text)} pairs, {len(chain.tally):,} bispans"
-        rate = chain.history[-1]["acceptance"]
-        print(f"{language}: {size}, {rate:.1%} accepted, {seconds:.2f} CPU s, {peak:.2f} GB")
-        for name, links in {
-            "starting links": seeds.links,
-            "sure links": seeds.sure,
-            "SCCM": chain.links(),
-            "leaves of most trees": leaves_of(chain.state.spans, chain.shares > 0.5),
-        }.items():
-            rows.setdefault(name, []).append(scores(links, xlwa / language))
-    print("| links |", " | ".join(LANGUAGES), "| mean | dev mean |")
-    for name, row in rows.items():
-        dev, test = np.transpose(row)
-        print(f"| {name} |", *(f"{x:.1f} |" for x in (*test, test.mean(), dev.mean())))
+def choose(languages: list[Language]) -> None:
+    """Mean dev AER of short chains, by contexts, lexical power and threshold."""
+    show("from", "contexts", "lexical", "starting links", *THRESHOLDS)
+    for start, lexical, contexts in product(STARTS, (0.0, 4.0, 8.0), ("words", "tags")):
+        model = ModelConfig(contexts=contexts, lexical=lexical)
+        found = [x.scores("dev", start, model, SamplerConfig(10)) for x in languages]
+        names = "starting links", *map(str, THRESHOLDS)
+        show(start, contexts, int(lexical), *(np.mean([error(x[k]) for x in found]) for k in names))
+
+
+@click.option("--row", "rows", type=click.Choice(list(ROWS)), multiple=True, default=list(ROWS))
+@click.option("--seeds", type=click.IntRange(1), default=3)
+@command
+def table(languages: list[Language], rows: list[str], seeds: int) -> None:
+    """Test AER, and its difference from that of the starting links."""
+    show("row", "links", *LANGUAGES, "mean", "less the starting links")
+    for row in rows:
+        start, config = ROWS[row]
+        samplers = [replace(config.sampler, seed=x) for x in range(seeds)]
+        runs = [[x.scores("test", start, config.model, y) for y in samplers] for x in languages]
+        names = "starting links", "sure links", "lexicon alone", "leaves of the last tree", "SCCM"
+        found = {k: [np.stack([y[k] for y in x]) for x in runs] for k in names if k in runs[0][0]}
+        for name, fractions in found.items():
+            errors = np.array([error(x) for x in fractions])  # [language, seed]
+            spread = f" ± {errors.mean(0).std(ddof=1):.2f}" if np.ptp(errors, 1).any() else ""
+            gain = errors.mean() - np.mean([error(x) for x in found["starting links"]])
+            low, high = interval(fractions, found["starting links"])
+            difference = f"{gain:+.2f} [{low:+.2f}, {high:+.2f}]"
+            show(row, name, *errors.mean(1), f"{errors.mean():.2f}{spread}", difference)
+        if "lexicon alone" in found:
+            low, high = interval(found["SCCM"], found["lexicon alone"])
+            print(f"{row}: the SCCM less the lexicon alone: [{low:+.2f}, {high:+.2f}]")
 
 
 @command
-@click.option("--language", type=click.Choice(LANGUAGES), default="es")
-def curve(xlwa: Path, work: Path, start: str, language: str) -> None:
-    """The log joint and dev AER against sweeps."""
-    text, seeds = load(xlwa, work, language, start)
-    chain = Chain(text, seeds, Features.train(text, ModelConfig()), SamplerConfig())
-    print(f"starting links: dev AER {scores(seeds.links, xlwa / language)[0]:.1f}")
-    for sweeps in (5, 10, 20, 50, 100, 200, 400):
-        chain.config = replace(chain.config, sweeps=sweeps)
-        run_chain(chain)
-        gain = chain.history[-1]["log_joint"] - chain.history[0]["log_joint"]
-        dev = scores(chain.links(), xlwa / language)[0]
-        print(f"{sweeps} sweeps: log joint {gain:+,.0f} since the first, dev AER {dev:.2f}")
+def cost(languages: list[Language]) -> None:
+    """A sweep over the Spanish pairs; then over the short ones, unpruned and batched too."""
 
-
-@command
-@click.option("--longest", default=15, help="Words on a side.")
-def charts(xlwa: Path, work: Path, start: str, longest: int) -> None:
-    """A sweep over the short Spanish pairs: pruned and unpruned, exact and batched."""
-    text, seeds = load(xlwa, work, "es", start)
-    short = np.maximum(text.source.lengths, text.target.lengths) <= longest
-    text, seeds = text.select(short), Seeds._make(x.select(short) for x in seeds)
-    for prune, batch in (True, 1), (False, 1), (True, 64), (False, 64):
-        features = Features.train(text, ModelConfig(prune=prune, max_spans=10_000_000))
-        chain = Chain(text, seeds, features, SamplerConfig(1, burn_in=0, batch=batch))
+    def report(name: str, chain: Chain) -> None:
         run_chain(chain)  # compiles
-        chain.config = replace(chain.config, sweeps=3)
-        size = f"{len(text)} pairs, {len(chain.tally):,} bispans"
-        print(f"prune {prune}, batch {batch}: {size}, {seconds_a_sweep(chain):.2f} CPU s")
+        chain.config, began = replace(chain.config, sweeps=4), time.process_time()
+        run_chain(chain)
+        seconds = (time.process_time() - began) / 3
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        size = f"{len(chain.pairs)} pairs, {len(chain.tally):,} bispans"
+        show(name, size, f"{seconds:.3f} CPU s", f"{peak:.2f} GB so far")
+
+    spanish, once = languages[0], SamplerConfig(1, burn_in=0)
+    for start in reversed(STARTS):
+        report(start, spanish.chain(start, ModelConfig(), once))
+    short = np.maximum(spanish.text.source.lengths, spanish.text.target.lengths) <= 15
+    text = spanish.text.select(short)
+    seeds = Seeds._make(x.select(short) for x in spanish.seeds["our aligner"])
+    for batch, prune in product((1, 64), (True, False)):
+        model = ModelConfig(prune=prune, max_spans=10_000_000)
+        features = Features.train(text, model, lexicon_of(spanish.aligner))
+        chain = Chain(text, seeds, features, replace(once, batch=batch))
+        report(f"prune {prune}, batch {batch}", chain)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def log_joint(state: State, counts: list[list[Histogram]]) -> float:
     """Formula 2 with the seating and the hyperparameters. Two constants are left out: the
     uniform P(B), and the middles of the constituents that only pruned spans have."""
     hyper = state.hyper
-    total = state.spans.log_middle @ (state.counts.tables[:, 0] + state.counts.tables[:, 1])
+    total = state.spans.log_fixed.ravel() @ state.counts.tables.ravel()
     total += sum(map(_log_prior, [*hyper.theta, *hyper.tau.flat]))
     for b in (0, 1):
         total += _log_pitman_yor(counts[b][CONSTITUENT], hyper.d[b], hyper.theta[b])

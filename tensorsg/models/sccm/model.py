@@ -30,6 +30,7 @@ from tensorsg.models.hardware import Hardware
 from tensorsg.models.progress import counting
 from tensorsg.models.sccm.census import Census
 from tensorsg.models.sccm.checks import check_arrays
+from tensorsg.models.sccm.lexical import Lexicon, lexicon_of, weigh_word_pairs
 from tensorsg.models.sccm.readout import links_of
 from tensorsg.models.sccm.restaurants import Counts, Hyperparameters, Seating, State
 from tensorsg.models.sccm.sampler import log_phi_of_new, tally_trees
@@ -39,7 +40,7 @@ from tensorsg.models.sccm.strings import CONSTITUENT, KINDS, Side, Strings, find
 from tensorsg.models.sccm.tags import Tagger, digests, split_tags
 from tensorsg.models.stages import Saved
 
-_FOLDER, _KIND, _VERSION = "sccm", "sccm", 1
+_FOLDER, _KIND, _VERSION = "sccm", "sccm", 2
 _SAMPLES = 50
 """Trees drawn for a new pair."""
 _CHUNK = 4000
@@ -57,6 +58,7 @@ class ModelConfig:
         confidence: The least posterior of a sure link, when the aligner gives the links.
         max_spans: A pair with more bispans gets no tree, and keeps its starting links.
         threshold: The share of the sampled trees that a new link must exceed.
+        lexical: The power of the aligner's lexical ratio in a word pair's base; the paper has 0.
     """
 
     classes: int = 20
@@ -65,12 +67,15 @@ class ModelConfig:
     confidence: float = 0.5
     max_spans: int = 30_000
     threshold: float = 0.9
+    lexical: float = 8.0
 
     def __post_init__(self) -> None:
         if not (0 <= self.confidence <= 1 and 0 <= self.threshold < 1):
             raise InputError("confidence must be from 0 to 1, and threshold from 0 to below 1")
         if not 1 <= self.max_spans <= 10_000_000:
             raise InputError(f"max_spans must be from 1 to 10,000,000, got {self.max_spans}")
+        if not 0 <= self.lexical <= 10:
+            raise InputError(f"lexical must be from 0 to 10, got {self.lexical}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +85,13 @@ class Features:
     config: ModelConfig
     taggers: tuple[Tagger, Tagger]
     words: tuple[int, int]
+    lexicon: Lexicon
 
     @classmethod
-    def train(cls, bitext: Bitext, config: ModelConfig) -> "Features":
+    def train(cls, bitext: Bitext, config: ModelConfig, lexicon: Lexicon) -> "Features":
         e, f = bitext.source, bitext.target
         taggers = Tagger.train(e, config.classes), Tagger.train(f, config.classes)
-        return cls(config, taggers, (len(e.vocabulary), len(f.vocabulary)))
+        return cls(config, taggers, (len(e.vocabulary), len(f.vocabulary)), lexicon)
 
     @property
     def sizes(self) -> Sizes:
@@ -99,6 +105,8 @@ class Features:
         config = self.config
         anchors = seeds.anchors if config.prune else Links.from_lists([[]] * len(bitext))
         found = collect(self.sides(bitext), self.sizes, config.contexts, anchors, config.max_spans)
+        if config.lexical:
+            weigh_word_pairs(found.spans, bitext, self.lexicon, config.lexical)
         has_words = (bitext.source.lengths > 0) & (bitext.target.lengths > 0)
         if skipped := np.count_nonzero(has_words & (np.diff(found.spans.offsets) == 0)):
             warn(
@@ -149,7 +157,7 @@ class SCCM:
     """The training text, whose bispans are the non-tree counts of all that the sample lacks."""
     _links: Links
     _aligner: Aligner
-    """It prunes new text."""
+    """It prunes new text, and has the lexicon."""
 
     def align_corpus(self, bitext: Bitext, progress: bool = False) -> Links:
         """A training pair gets the chain's links. For any other pair, on its own, trees are drawn
@@ -237,7 +245,7 @@ class SCCM:
             raise InputError(f"{directory} holds a model of kind {kind!r}, which does not align")
 
         def both() -> tuple[Saved, Aligner]:
-            own = load_model(folder, _KIND, _VERSION)
+            own = load_model(folder, _KIND, _VERSION, {1: lambda *saved: saved})
             return own, Aligner.load(folder / "aligner", hardware=Hardware("cpu"))
 
         (config, arrays), aligner = load_nested(folder, both)
@@ -254,6 +262,9 @@ class SCCM:
                 Hyperparameters._make(arrays[name] for name in Hyperparameters._fields),
                 arrays["has_tree"],
             )
-            model, words = ModelConfig(**config["model"]), tuple(config["words"])
+            model = ModelConfig(**{"lexical": 0.0} | config["model"])  # format 1 has no lexicon
             links = Links(arrays["pairs"], arrays["offsets"])
-            return cls(Features(model, (source, target), words), last, (e, f), links, aligner)
+            features = Features(
+                model, (source, target), tuple(config["words"]), lexicon_of(aligner)
+            )
+            return cls(features, last, (e, f), links, aligner)

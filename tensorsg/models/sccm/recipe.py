@@ -12,6 +12,7 @@ from tensorsg.models.aligner import Aligner
 from tensorsg.models.hardware import Hardware, is_main_process
 from tensorsg.models.recipes import Development, TrainingData
 from tensorsg.models.sccm.chain import Chain, SamplerConfig
+from tensorsg.models.sccm.lexical import lexicon_of
 from tensorsg.models.sccm.model import SCCM, Features, ModelConfig, Sample
 from tensorsg.models.sccm.readout import trees_of
 from tensorsg.models.sccm.seeds import Seeds
@@ -114,8 +115,8 @@ def train(
         split_tags(data.dev.source), [split_tags(x) for x in data.dev.references]
     )
     seeds = _given_seeds(data, config.reverse_links)
-    features = Features.train(bitext, config.model)
     aligner = _aligner_stage(stages, bitext, config.fast_alignment, hardware)
+    features = Features.train(bitext, config.model, lexicon_of(aligner))
     seeds = seeds or _seeds_stage(stages, aligner, bitext, config)
     chain = Chain(bitext, seeds, features, config.sampler, stages)
     run_chain(chain, hardware)

@@ -126,7 +126,7 @@ def _dirichlet(state: State, kind: int, count: int, b: int, alpha: int) -> float
 
 @inline
 def _new_table(state: State, alpha: int, b: int, closed: int) -> float:
-    """(theta + d * tables) * P_word-pos(alpha | b), but for the uniform middles."""
+    """(theta + d * tables) * P_word-pos(alpha | b), but for `log_fixed`."""
     spans, counts, hyper = state.spans, state.counts, state.hyper
     P_word = _dirichlet(
         state, WORD_BOUND, counts.word_bounds[spans.Rwb[alpha], b] - closed, b, alpha
@@ -147,15 +147,15 @@ def log_predictive(state: State, s: int, b: int, own: int) -> float:
     P_beta = _dirichlet(state, CONTEXT, counts.contexts[state.spans.beta[s], b] - own, b, alpha)
     share = P_beta / (counts.totals[CONSTITUENT, b] + hyper.theta[b])
     new = _new_table(state, alpha, b, counts.tables[alpha, b] - tables)
-    log_middle = state.spans.log_middle[alpha]
+    log_fixed = state.spans.log_fixed[alpha, b]
     if customers == 0:  # a long middle's probability would underflow
-        return math.log(new * share) + log_middle
-    return math.log((customers - hyper.d[b] * tables + new * _middle(log_middle)) * share)
+        return math.log(new * share) + log_fixed
+    return math.log((customers - hyper.d[b] * tables + new * _exp(log_fixed)) * share)
 
 
 @inline
-def _middle(log_middle: float) -> float:
-    return math.exp(log_middle) if log_middle else 1.0
+def _exp(x: float) -> float:
+    return math.exp(x) if x else 1.0
 
 
 @inline
@@ -196,7 +196,7 @@ def choose_table(state: State, s: int) -> None:
     slot, tables = state.seating.first_slot[alpha], state.counts.tables[alpha, b]
     if tables:
         old = state.counts.customers[alpha, b] - state.hyper.d[b] * tables
-        new = _new_table(state, alpha, b, 0) * _middle(state.spans.log_middle[alpha])
+        new = _new_table(state, alpha, b, 0) * _exp(state.spans.log_fixed[alpha, b])
         left = np.random.random() * (old + new)
         if left < old:
             while True:

@@ -60,7 +60,9 @@ class Spans(NamedTuple):
     beta: Array  # [span]
     Rwb: Array  # [alpha]: the boundary of its words
     Rpb: Array  # [alpha]: the boundary of its tags
-    log_middle: Array  # [alpha]: the log probability of its middle words and tags
+    log_fixed: (
+        Array  # [alpha, b]: what no count changes in its base: its middles, its lexical ratio
+    )
     shape: Array  # [alpha]: of its boundaries
 
 
@@ -112,8 +114,9 @@ def collect(
     Rwb, Rpb = (numbered(kind, example)[0] for kind in (WORD_BOUND, POS_BOUND))
     middles = np.maximum(boxes[example, 1::2] - boxes[example, ::2] - LEFT - RIGHT, 0)
     log_middle = middles @ [-math.log(w * t) for w, t in zip(sizes.words, sizes.tags, strict=True)]
+    log_fixed = np.stack([log_middle, log_middle], 1)
     shape = shape_of(outcomes[WORD_BOUND])[Rwb]
-    spans = Spans(offsets_of(counts), boxes, alpha, beta, Rwb, Rpb, log_middle, shape)
+    spans = Spans(offsets_of(counts), boxes, alpha, beta, Rwb, Rpb, log_fixed, shape)
     return Collection(spans, [outcomes[kind] for kind in sorted(outcomes)], (source, target))
 
 
