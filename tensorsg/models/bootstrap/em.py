@@ -99,7 +99,7 @@ class EM(Biparsing):
         cells, rows = (torch.from_numpy(x).to(self.device) for x in (found.cells, found.rows))
         used = counts.terminals.flatten(0, -2).index_select(0, cells)
         stop = used if self.grammar.formalism == "itg" else counts.stop
-        self._sums["lexicon"].index_add_(0, rows, used)
+        self._sums["lexicon"].index_put_((rows,), used, accumulate=True)  # in a fixed order
         for name, x in (("rules", counts.rules), ("stop", stop), ("root", counts.root)):
             self._sums[name] += x.sum(0)
 
