@@ -165,8 +165,9 @@ def test_structures_and_results_pickle(case):
 def test_wrong_arguments_are_named(case):
     scores = case.random(case.small)
     for field, x in scores.items():
+        longest = x[..., None] if field == "arcs" and x.dim() == 3 else x  # that axis is for labels
         with pytest.raises(ValueError, match=field):
-            case.build(scores | {field: x[..., None]}, case.small)
+            case.build(scores | {field: longest[..., None]}, case.small)
         with pytest.raises(TypeError, match=field):
             case.build(scores | {field: x.long()}, case.small)
     with pytest.raises(ValueError, match="backend"):

@@ -133,13 +133,17 @@ def test_triton_at_real_tile_sizes(case, triton_device):
 @pytest.mark.parametrize("scale", [1, 300])
 def test_kernels_agree_with_the_deduction_rules_on_large_items(case, scale, two_threads):
     scores = tracked({field: scale * x for field, x in case.random(case.large).items()})
+
+    def results(p):
+        totals = p.log_partition(), p.entropy()
+        return [flat(p.max_marginals()), *totals, *(gradient(x, scores) for x in totals)]
+
     kernels, rules = (case.build(scores, case.large, backend=name) for name in ("cpu", "torch"))
-    close(flat(kernels.max_marginals()), flat(rules.max_marginals()))
-    close(kernels.log_prob(kernels.argmax()), rules.max() - rules.log_partition())
-    for method in ("log_partition", "entropy"):
-        found, expected = getattr(kernels, method)(), getattr(rules, method)()
-        close(found, expected)
-        close(gradient(found, scores), gradient(expected, scores))
+    found = [*results(kernels), kernels.log_prob(kernels.argmax())]
+    torch.set_num_threads(1)  # on a busy machine, torch's threads spin at each small operation
+    expected = [*results(rules), rules.max() - rules.log_partition()]
+    for ours, theirs in zip(found, expected, strict=True):
+        close(ours, theirs)
 
 
 @pytest.fixture(params=["cpu", "torch"])

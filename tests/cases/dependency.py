@@ -114,6 +114,7 @@ class Labelled(Dependencies):
     small = (
         ((1, 3), (0, 1), PAD, (1, 2), (2, 3), (0, 2)),
         chain(3),
+        chain(2),
         ((0, 1), (2, 3)),
         (),
         chain(1),
