@@ -116,3 +116,13 @@ def check_k(k: int) -> None:
 def absent(like: Tensor) -> Tensor:
     """What a recurrence takes for a tensor that is left out."""
     return like.new_zeros(like.shape[0], 0)
+
+
+def padded(tensors: Sequence[Tensor], fill: int) -> Tensor:
+    """End to end along the batch axis, and padded along the others."""
+    sizes = list(zip(*(x.shape for x in tensors), strict=True))
+    dtype = torch.int32 if all(x.dtype == torch.int32 for x in tensors) else torch.int64
+    result = tensors[0].new_full((sum(sizes[0]), *map(max, sizes[1:])), fill, dtype=dtype)
+    for piece, x in zip(result.split(sizes[0]), tensors, strict=True):
+        piece[tuple(map(slice, x.shape))] = x
+    return result

@@ -12,9 +12,15 @@ from torch import Tensor
 from tensorsg.kernels import bispan, listed
 from tensorsg.ops import backends
 from tensorsg.ops.listed import schedule
-from tensorsg.structures.arguments import as_integers, as_lengths, require_tensor, send, shaped
+from tensorsg.structures.arguments import (
+    as_integers,
+    as_lengths,
+    padded,
+    require_tensor,
+    send,
+    shaped,
+)
 from tensorsg.structures.graph import Graph
-from tensorsg.structures.hypergraph import _padded as padded
 from tensorsg.structures.synchronous import Step, Synchronous, Walk
 
 

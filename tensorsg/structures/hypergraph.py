@@ -14,7 +14,7 @@ from torch import Tensor
 from tensorsg.kernels import plans
 from tensorsg.kernels.hypergraph import ARCS, HEADER, NODES, sections
 from tensorsg.ops import forest
-from tensorsg.structures.arguments import as_integers, require_tensor, shaped
+from tensorsg.structures.arguments import as_integers, padded, require_tensor, shaped
 from tensorsg.structures.graph import Graph
 
 _CLOSE = -1
@@ -113,7 +113,7 @@ class Hypergraph(Graph):
         if not graphs:
             return cls(*(torch.zeros([0] * axes, dtype=torch.int64) for axes in (2, 3, 1)))
         fields = zip(*(graph._tensors() for graph in graphs), strict=True)
-        return cls._of(*map(_padded, fields, (-1, -1, -1, 0)))
+        return cls._of(*map(padded, fields, (-1, -1, -1, 0)))
 
     @classmethod
     def _single(cls, heads: Any, tails: Any, root: Any) -> "Hypergraph":
@@ -187,13 +187,3 @@ class Hypergraph(Graph):
         if pending:
             raise ValueError(f"the edges leave node {pending[-1]} of item {item} underived")
         return "".join(pieces[1:])
-
-
-def _padded(tensors: Sequence[Tensor], fill: int) -> Tensor:
-    """End to end along the batch axis, and padded along the others."""
-    sizes = list(zip(*(x.shape for x in tensors), strict=True))
-    dtype = torch.int32 if all(x.dtype == torch.int32 for x in tensors) else torch.int64
-    result = tensors[0].new_full((sum(sizes[0]), *map(max, sizes[1:])), fill, dtype=dtype)
-    for piece, x in zip(result.split(sizes[0]), tensors, strict=True):
-        piece[tuple(map(slice, x.shape))] = x
-    return result
