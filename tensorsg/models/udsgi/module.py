@@ -176,12 +176,12 @@ class UDSGI(LightningModule):
             yield from built if self.workers else list(built)
             del batches[:steps]
 
-    def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         """`scores` and `Hypergraphs.loss` send what the device needs."""
         return batch
 
-    def training_step(self, step: Step | Array) -> None:
-        evidence, scorer_gradients = self.evidence(step)
+    def training_step(self, pairs: Step | Array) -> None:
+        evidence, scorer_gradients = self.evidence(pairs)
         self.update(gather_from_ranks(evidence))
         if self._trainable():
             for parameter, gradient in zip(self._trainable(), scorer_gradients, strict=True):
@@ -240,12 +240,12 @@ class UDSGI(LightningModule):
             scores = scores + extra.to(scores)
         return scores, keys, lambdas
 
-    def evidence(self, step: Step | Array) -> tuple[Evidence, Sequence[Tensor]]:
+    def evidence(self, pairs: Step | Array) -> tuple[Evidence, Sequence[Tensor]]:
         """All that an update needs from some pairs, and the gradient of the scorer's loss."""
-        pairs, reached, graphs = step if isinstance(step, Step) else self._builder()(step)
+        size, reached, graphs = pairs if isinstance(pairs, Step) else self._builder()(pairs)
         if graphs is None:
             nothing = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, RULE_RECORD), np.zeros(0)
-            return Evidence(*nothing, pairs), [*map(torch.zeros_like, self._trainable())]
+            return Evidence(*nothing, size), [*map(torch.zeros_like, self._trainable())]
         scores, keys, lambdas = self.scores(graphs)
         losses, h1_scores = graphs.loss(scores)
         of_lambdas, of_h1, *of_scorer = torch.autograd.grad(
@@ -263,7 +263,7 @@ class UDSGI(LightningModule):
         rules["discoveries"] = (np.diff(rules["key"], prepend=0) != 0) | (
             np.diff(graphs.owners, prepend=-1) != 0
         )
-        return Evidence(*gradient, rules, losses.numpy(force=True), pairs), of_scorer
+        return Evidence(*gradient, rules, losses.numpy(force=True), size), of_scorer
 
     def update(self, parts: Sequence[Evidence]) -> None:
         """Lines 5 and 8. Each pair bears its share of the prior."""
