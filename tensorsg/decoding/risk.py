@@ -1,4 +1,4 @@
-"""Minimum risk with annealing (Smith and Eisner 2006), by autograd.
+"""Minimum risk with annealing (Smith and Eisner 2006a), by autograd.
 
 The risk is minus the log BLEU of the expected statistics. A step costs one product with the feature
 matrix however many features there are, where MERT searches along each.

@@ -52,7 +52,7 @@ def _meet(heads: Array, j: int, k: int) -> tuple[int, int, int]:
 
 @helper
 def _relation(up_j: int, up_k: int) -> int:
-    """Of the head's word j to the child's word k (Smith and Eisner 2006)."""
+    """Of the head's word j to the child's word k (Smith and Eisner 2006b)."""
     if up_j + up_k == 1:
         return _PARENT_CHILD if up_k else _CHILD_PARENT
     if up_j == 0 and up_k == 2:
