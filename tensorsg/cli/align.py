@@ -38,7 +38,11 @@ class _Style(NamedTuple):
 @click.argument("files", nargs=-1, required=True, type=options.INPUT, metavar="BITEXT | SRC TGT")
 @options.output
 @options.save
-@click.option("--model", metavar="DIR", help="Align each line as it comes, with this saved model.")
+@click.option(
+    "--model",
+    metavar="DIR",
+    help="Align each line as it comes, with this saved model and on one device.",
+)
 @click.option(
     "--supervised",
     type=options.INPUT,
@@ -55,21 +59,31 @@ class _Style(NamedTuple):
     "--encoder",
     metavar="NAME_OR_DIR",
     help="Add a pretrained encoder, such as google-bert/bert-base-multilingual-cased. "
-    "--supervised fine-tunes it.",
+    "--supervised fine-tunes it. With --model, where that model's encoder has moved.",
 )
 @click.option(
     "--layer",
     type=click.IntRange(1),
     metavar="N",
-    help="The encoder's; by default 2/3 of the way up.",
+    help="The encoder's layer to use, from 1. By default it is two thirds of the way up: 8 of 12. "
+    "Higher layers are not loaded.",
 )
-@click.option("--fine-tune", is_flag=True, help="Fine-tune the encoder without labels.")
-@click.option("--fast", is_flag=True, help="Use the HMMs alone, without the ITG.")
+@click.option(
+    "--fine-tune",
+    is_flag=True,
+    help="Fine-tune the encoder without labels, on the aligner's own confident links.",
+)
+@click.option(
+    "--fast",
+    is_flag=True,
+    help="Use the HMMs alone, without the ITG or torch. With --model, skip that model's ITG.",
+)
 @click.option(
     "--threshold",
     type=float,
     metavar="P",
-    help="Keep links with a higher posterior. Raise it for precision, or lower it for recall.",
+    help="Keep links with a higher posterior. Raise it for precision, or lower it for recall. "
+    "The default is 0.35, or 0.45 with --fast; with an encoder, each pair has its own.",
 )
 @click.option(
     "--format",

@@ -30,6 +30,9 @@ def aer(
     HYP has a line of 0-based i-j links for each sentence pair. So has GOLD, alone or after a source
     and a target column; there ipj or i?j is a possible link. The forms of GIZA++ and of the
     NAACL shared tasks are read too.
+
+    For the corpus's links A, sure links S and possible links P (which include S), precision is
+    |A & P| / |A|, recall is |A & S| / |S|, and AER is 1 - (|A & S| + |A & P|) / (|A| + |S|).
     """
     from tensorsg.data import metrics
     from tensorsg.data.corpus import require_one_stdin, require_parallel
@@ -86,7 +89,8 @@ def aer(
     "--against",
     type=options.INPUT,
     metavar="FILE",
-    help="Another system's translations, to compare with by the paired bootstrap.",
+    help="Another system's translations, to compare with by the paired bootstrap: 95% intervals "
+    "and a p-value, from 1,000 seeded resamples.",
 )
 @options.encoding
 def bleu(

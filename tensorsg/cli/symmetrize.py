@@ -32,6 +32,11 @@ def command(
 
     FORWARD and REVERSE have a line of source-target links for each sentence pair, as fast_align
     writes them without and with -r.
+
+    intersect keeps the links of both files, and union those of either. grow-diag starts from the
+    intersection, and repeatedly adds each link of the union that touches a kept one, diagonally
+    too, and has an unaligned word. grow-diag-final then adds each remaining link with an unaligned
+    word, and grow-diag-final-and each with two. Links are tried in the order of atools.
     """
     from tensorsg.data.corpus import require_one_stdin, require_parallel
     from tensorsg.data.link_checks import likely_reading

@@ -59,7 +59,7 @@ class _OneOrTwoFiles(click.Command):
     type=options.INPUT,
     multiple=True,
     metavar="BITEXT | SRC TGT",
-    help="Held-out pairs to tune on.",
+    help="Held-out pairs to tune on. Without them the model keeps its starting weights.",
 )
 @click.option(
     "--dev-reference",

@@ -18,8 +18,16 @@ _TIE = 1e-9
 def project_spans(spans: Iterable[Sequence[Any]], links: Any) -> list[tuple[Any, ...] | None]:
     """For each span of the source, the span of the target that translates it, or None.
 
-    A result starts and ends at words that are linked to the span, and leaves out a stray link that
-    lies beyond other words. Nested spans stay nested, and spans that are apart stay apart.
+    A result is the run of target words with the best score. A word that is linked to the span gains
+    the share of its links that come from there, a word that is linked only elsewhere costs 1, and
+    an unaligned word costs 1/4. Of equal runs the longest wins, and then the first. So a result
+    starts and ends at linked words, and leaves out a stray link if the words on the way to it cost
+    more than it gains. A span with no links or no words gives None.
+
+    A span inside another lies inside the other's result, or gives None if it has no link there.
+    Spans that are apart stay apart: a word that both want goes to the one with more links to it,
+    then to the longer, then to the earlier, and a span that is left with nothing gives None. Spans
+    that partly overlap do not constrain each other.
 
     Args:
         spans: `(start, end, ...)` in tokens from 0, the end excluded. The rest, such as a label,

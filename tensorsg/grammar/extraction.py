@@ -190,6 +190,9 @@ def extract_grammar(
 ) -> Grammar:
     """The rules of a corpus. Each initial phrase pair shares a count of one among its rules.
 
+    A rule keeps at least one link, its nonterminals do not touch on the source side, and each
+    stands for a phrase pair with linked words at its edges.
+
     Features are natural logarithms or indicators; docs/translation.md lists them.
     """
     config = config or ExtractionConfig()

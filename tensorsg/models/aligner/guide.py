@@ -1,4 +1,23 @@
-"""An encoder and its link network, which give the ITG features and guide its pruning."""
+"""An encoder and its link network, which give the ITG features and guide its pruning.
+
+1. **Similarities.** Each sentence is encoded by itself, and each dimension is standardised within
+   it, which puts different encoders on one scale. A word pair gets cosines and softmaxes, of its
+   words and of their pieces.
+2. **A network** of 15,000 weights reads these and the corpus's features. It looks at each word
+   pair's neighbours, row and column, and treats both sides alike. Its link probabilities guide the
+   pruning, and its scores of links and blocks are the ITG's features. EM through that ITG then lets
+   the encoder teach the lexicon.
+3. **A posterior** is the mean of the ITG's and the network's own. The latter allows many-to-many
+   links, gaps and any order.
+4. **The threshold** of a pair is half of its expected F-measure, which is the cut that maximises
+   that measure, and at least 0.25. A hard pair thus keeps less certain links than an easy one.
+5. **Fine-tuning** trains the network, the words' roles and rank-8 adapters on the encoder's top
+   four layers. Without labels it takes one epoch on the aligner's own confident links, for a sample
+   of 150,000 word pairs. A saved model holds the network and what was tuned.
+
+Vectors are held for 20,000 words at a time, and similarities for the million word pairs that EM
+sees, so memory does not grow with the corpus.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
