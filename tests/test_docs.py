@@ -1,9 +1,15 @@
-"""The manual's snippets run, and its links lead somewhere."""
+"""The manual's snippets and the docstrings' examples run. `make docs` checks the links."""
 
+import ast
+import doctest
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
+
+import tensorsg as sg
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -29,15 +35,30 @@ def test_python_snippets_run(page, tmp_path, monkeypatch):
         exec(compile(snippet, name(page), "exec"), scope)
 
 
-def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
-    return [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+def docstrings_with_examples():
+    """They are read from the source, so that collecting them imports nothing."""
+
+    def walk(node, path, file):
+        if ">>>" in (text := ast.get_docstring(node) or ""):
+            line = node.body[0].lineno - 1
+            yield doctest.DocTestParser().get_doctest(text, {}, path, str(file), line)
+        for child in node.body:
+            if isinstance(child, ast.ClassDef | ast.FunctionDef):
+                yield from walk(child, f"{path}.{child.name}", file)
+
+    for file in sorted(ROOT.glob("tensorsg/**/*.py")):
+        if ">>>" in (source := file.read_text("utf-8")):
+            module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+            yield from walk(ast.parse(source), module.removesuffix(".__init__"), file)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name)
-def test_links_exist(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
-        target = page.parent / file if file else page
-        assert target.exists()
-        assert not anchor or anchor in anchors(target)
+@pytest.mark.parametrize("docstring", list(docstrings_with_examples()), ids=lambda x: x.name)
+def test_example(docstring, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.random.seed(0)
+    docstring.globs = {"__name__": "example", "sg": sg, "torch": torch}
+    flags, report = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE, []
+    runner = doctest.DocTestRunner(verbose=False, optionflags=flags)
+    result = runner.run(docstring, out=report.append)
+    assert not result.failed, "".join(report)
+    assert result.attempted == len(docstring.examples)

@@ -4,7 +4,12 @@ The names load on first use, so that translating does not import torch and Light
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tensorsg.models.udsgi.features import Edges, Features  # noqa: F401
+    from tensorsg.models.udsgi.lexicon import Lexicon  # noqa: F401
+    from tensorsg.models.udsgi.module import UDSGI  # noqa: F401
 
 _HOMES = {
     "BiparserConfig": "biparser",

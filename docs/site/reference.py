@@ -1,0 +1,45 @@
+"""How docstrings become the reference: which methods it shows, and how shapes are written."""
+
+import re
+from typing import Any
+
+import griffe
+
+
+def example(documented: griffe.Object) -> str:
+    """The lines of code in its docstring."""
+    text = documented.docstring.value if documented.docstring else ""
+    return "\n".join(re.findall(r"^ *(?:>>>|\.\.\.) (.*)", text, re.MULTILINE))
+
+
+def has_example(method: griffe.Function) -> bool:
+    """Its own, or a use in its class's."""
+    return bool(example(method) or re.search(rf"\.{method.name}\b", example(method.parent)))
+
+
+def _shorten(annotation: Any) -> None:
+    """`Float[Tensor, "#B n m"]` becomes `Float[*B, n, m]`, in place."""
+    if not isinstance(annotation, griffe.Expr):
+        return
+    is_shaped = annotation.canonical_path.startswith("jaxtyping.")
+    if is_shaped and isinstance(getattr(annotation, "slice", None), griffe.ExprTuple):
+        axes = str(annotation.slice.elements[1]).strip("'\"").replace("#", "*")
+        annotation.slice = ", ".join(axes.split()) or "()"
+    for part in annotation.iterate(flat=False):
+        if part is not annotation:
+            _shorten(part)
+
+
+class Reference(griffe.Extension):
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        for annotation in [func.returns, *(x.annotation for x in func.parameters)]:
+            _shorten(annotation)
+
+    def on_attribute_instance(self, *, attr: griffe.Attribute, **_: Any) -> None:
+        _shorten(attr.annotation)
+
+    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
+        """A method without an example is internal."""
+        for method in cls.functions.values():
+            if not method.name.startswith("_") and not has_example(method):
+                method.docstring = None
