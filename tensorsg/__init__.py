@@ -1,6 +1,23 @@
 """Exact inference for synchronous grammars, as batched PyTorch operations.
 
+Examples assume `import torch` and `import tensorsg as sg`, and import whatever else they need.
 Names load on first use, so that the command line starts without importing torch.
+
+`Float[B, n, m]` is a floating-point tensor of that shape, and `Int` and `Bool` are read alike. An
+axis with a star may be left out.
+
+| axis | counts |
+|---|---|
+| `B` | the items of a batch |
+| `n`, `m` | the words of the source and of the target, padding included |
+| `La`, `Lc` | the words of the longest source phrase and target phrase |
+| `N`, `P` | nonterminals and preterminals |
+| `S` | listed bispans |
+| `E`, `V`, `L` | edges, nodes and arc labels |
+| `*samples` | any number of leading axes, such as those of `sample` and `topk` |
+
+`Structure`, `Synchronous`, `Graph` and the structures' `Grammar` are base classes. They are listed
+for the methods that they pass on, and are not meant to be imported.
 """
 
 import importlib

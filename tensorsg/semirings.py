@@ -12,18 +12,30 @@ __all__ = ["Expectation", "KBest", "Log", "Max", "Real", "Sampling", "Semiring",
 class Semiring:
     """A commutative semiring whose elements are tensor entries.
 
-    A subclass sets `zero` and `one`, and defines `times` and at least one of `plus` and `sum`::
+    A subclass sets `zero` and `one`, and defines `times` and at least one of `plus` and `sum`.
+    Elements may be floating-point, integer or Boolean. One that is several numbers lies along
+    `axes` last axes, which the shapes below leave out; override `zeros` and `ones` for it. Wherever
+    a semiring is asked for, a class that takes no arguments may stand for an instance.
 
-        class Worst(Semiring):
-            zero, one = math.inf, 0.0
-            plus = staticmethod(torch.minimum)
-            times = staticmethod(torch.add)
+    Attributes:
+        zero: The identity of `plus`.
+        one: The identity of `times`.
+        axes: How many last axes an element takes.
 
-            def lift(self, scores):
-                return scores.masked_fill(scores == -math.inf, math.inf)
-
-    An element that is several numbers lies along `axes` last axes; override `zeros` and `ones` for
-    it. Wherever a semiring is asked for, a class that takes no arguments may stand for an instance.
+    Examples:
+        >>> class Worst(sg.semirings.Semiring):
+        ...     zero, one = torch.inf, 0.0
+        ...     plus = staticmethod(torch.minimum)
+        ...     times = staticmethod(torch.add)
+        ...
+        ...     def lift(self, scores):
+        ...         return scores.masked_fill(scores == -torch.inf, torch.inf)
+        >>> worst = Worst()
+        >>> x = worst.lift(torch.tensor([2.0, -torch.inf, 1]))
+        >>> worst.lower(worst.sum(x, 0))
+        tensor(1.)
+        >>> worst.plus(x, worst.zeros(x)).equal(x), worst.times(x, worst.ones(x)).equal(x)
+        (True, True)
     """
 
     zero: ClassVar[float]
@@ -33,29 +45,36 @@ class Semiring:
     """The size of an element's last axis, where it is known."""
 
     def lift(self, scores: Tensor) -> Tensor:
-        """The elements for log potentials. It should take `-inf` to zero."""
+        """Elements `[...]` for log potentials `[...]`. It should take `-inf` to zero."""
         return scores
 
     def lower(self, x: Tensor) -> Tensor:
-        """What `evaluate` returns for the elements `x`."""
+        """What `evaluate` returns for the elements `x`, of shape `[B]`; by default `x` itself."""
         return x
 
     def zeros(self, like: Tensor) -> Tensor:
+        """The zero for each of the elements `like`, in their shape `[...]`."""
         return torch.full_like(like, self.zero)
 
     def ones(self, like: Tensor) -> Tensor:
+        """The one for each of the elements `like`, in their shape `[...]`."""
         return torch.full_like(like, self.one)
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
+        """The products `[...]` of elements `a` and `b`, which broadcast."""
         raise TypeError(f"{type(self).__name__} must define times(a, b)")
 
     def plus(self, a: Tensor, b: Tensor) -> Tensor:
+        """The sums `[...]` of elements `a` and `b`, which broadcast. By default it uses `sum`."""
         if type(self).sum is Semiring.sum:
             raise TypeError(f"{type(self).__name__} must define plus(a, b) or sum(x, dim)")
         return self.sum(torch.stack(torch.broadcast_tensors(a, b)), 0)
 
     def sum(self, x: Tensor, dim: int) -> Tensor:
-        """Reduce an axis that is not empty. `dim` counts from the front."""
+        """Reduce the axis `dim` of elements `[..., k, ...]`. By default it uses `plus`.
+
+        The axis is not empty, and `dim` counts from the front.
+        """
         if torch.compiler.is_compiling():
             x = self._to_power_of_two(x, dim)
         while (size := x.shape[dim]) > 1:
@@ -84,7 +103,12 @@ def softmax(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 
 
 class Log(Semiring):
-    """(logsumexp, +): the log partition function. Its gradient is the marginals."""
+    """(logsumexp, +): the log partition function. Its gradient is the marginals.
+
+    Examples:
+        >>> sg.ops.sum(torch.tensor([1.0, 3]).log(), 0, sg.semirings.Log).exp()
+        tensor(4.)
+    """
 
     zero, one = -math.inf, 0.0
 
@@ -96,7 +120,14 @@ class Log(Semiring):
 
 
 class Max(Log):
-    """(max, +): the best score. Its gradient marks one best derivation, ties or not."""
+    """(max, +): the best score. Its gradient marks one best derivation, ties or not.
+
+    Examples:
+        >>> x = torch.tensor([1.0, 3, 3], requires_grad=True)
+        >>> sg.ops.sum(x, 0, sg.semirings.Max).backward()
+        >>> x.grad
+        tensor([0., 1., 0.])
+    """
 
     def sum(self, x: Tensor, dim: int) -> Tensor:
         best = x.max(dim).values
@@ -104,7 +135,17 @@ class Max(Log):
 
 
 class Sampling(Log):
-    """The values of `Log`, with a gradient that marks one exact sample."""
+    """The values of `Log`, with a gradient that marks one exact sample.
+
+    Args:
+        generator: The source of randomness; by default torch's own.
+
+    Examples:
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> sg.ops.sum(x, 0, sg.semirings.Sampling).backward()
+        >>> sorted(x.grad.tolist())
+        [0.0, 0.0, 1.0]
+    """
 
     def __init__(self, generator: torch.Generator | None = None) -> None:
         self.generator = generator
@@ -118,7 +159,12 @@ class Sampling(Log):
 
 
 class Real(Semiring):
-    """(+, *): ordinary arithmetic. Scores are lifted by `exp`, so `evaluate` gives Z."""
+    """(+, *): ordinary arithmetic. Scores are lifted by `exp`, so `evaluate` gives Z.
+
+    Examples:
+        >>> sg.ITGAlignment(torch.zeros(1, 2, 2)).evaluate(sg.semirings.Real)
+        tensor([7.])
+    """
 
     zero, one = 0.0, 1.0
 
@@ -137,13 +183,20 @@ class Expectation(Semiring):
 
     Holding the expectation itself, and not its product with the weight, keeps both in range.
     `evaluate` gives log Z and the expected score; `Structure.expectation` takes any other values.
+
+    Examples:
+        The values 0 and 8, with weights 1 and 3, have the mean 6.
+
+        >>> x = sg.semirings.Expectation.pair(torch.tensor([1.0, 3]).log(), torch.tensor([0.0, 8]))
+        >>> sg.ops.sum(x, 0, sg.semirings.Expectation)
+        tensor([1.3863, 6.0000])
     """
 
     axes, _width = 1, 2
 
     @staticmethod
     def pair(scores: Tensor, values: Tensor) -> Tensor:
-        """The elements for parts with these log potentials and these additive values."""
+        """Elements `[..., 2]` for parts with log potentials and additive values, each `[...]`."""
         return torch.stack([scores, torch.where(scores == -math.inf, 0, values)], -1)
 
     def lift(self, scores: Tensor) -> Tensor:
@@ -164,7 +217,16 @@ class Expectation(Semiring):
 
 
 class KBest(Semiring):
-    """The `k` best scores, best first, along a last axis; `-inf` where there are fewer."""
+    """The `k` best scores, best first, as elements `[..., k]`; `-inf` where there are fewer.
+
+    Raises:
+        ValueError: If `k` is less than 1.
+
+    Examples:
+        >>> three = sg.semirings.KBest(3)
+        >>> sg.ops.sum(three.lift(torch.tensor([1.0, 4])), 0, three)
+        tensor([4., 1., -inf])
+    """
 
     axes = 1
 
@@ -197,10 +259,25 @@ class TorchStruct(Semiring):
     """One of torch-struct's semiring classes. Passing the class itself wraps it in this.
 
     Its elements lie along a last axis, not a first, and have none if their size is 1. Its -1e5 for
-    zero becomes a true `-inf`. As in torch-struct, `StdSemiring` takes scores as they are.
+    zero becomes a true `-inf`.
+
+    - `StdSemiring` takes scores as weights, as it does in torch-struct.
+    - `KLDivergenceSemiring` and `CrossEntropySemiring` need two sets of scores, so they run in
+      `sg.ops` only; structures have `kl` and `cross_entropy`.
+    - `SparseMaxSemiring` is not distributive, so its value depends on how a recurrence groups its
+      sums.
+    - A sample taken as a gradient through a semiring's own `sum` makes one choice for all the
+      occurrences of a node that a `Forest` repeats.
 
     Args:
-        raw: Whether `evaluate` returns whole elements, such as all k of `KMaxSemiring(k)`.
+        semiring: The class.
+        raw: Whether `evaluate` returns whole elements, such as the `[B, k]` of `KMaxSemiring(k)`.
+
+    Examples:
+        >>> from torch_struct import KMaxSemiring
+        >>> p = sg.ITGAlignment(torch.tensor([[[2.0, -1], [-1, 1]]]))
+        >>> p.evaluate(sg.semirings.TorchStruct(KMaxSemiring(2), raw=True))
+        tensor([[3., 2.]])
     """
 
     def __init__(self, semiring: Any, raw: bool = False) -> None:

@@ -39,17 +39,26 @@ def docstrings_with_examples():
     """They are read from the source, so that collecting them imports nothing."""
 
     def walk(node, path, file):
-        if ">>>" in (text := ast.get_docstring(node) or ""):
-            line = node.body[0].lineno - 1
-            yield doctest.DocTestParser().get_doctest(text, {}, path, str(file), line)
         for child in node.body:
-            if isinstance(child, ast.ClassDef | ast.FunctionDef):
-                yield from walk(child, f"{path}.{child.name}", file)
+            match child:
+                case ast.Expr(ast.Constant(str(text))) if ">>>" in text:  # of an attribute, too
+                    parser = doctest.DocTestParser()
+                    yield parser.get_doctest(text, {}, path, str(file), child.lineno - 1)
+                case ast.ClassDef() | ast.FunctionDef():
+                    yield from walk(child, f"{path}.{child.name}", file)
 
     for file in sorted(ROOT.glob("tensorsg/**/*.py")):
         if ">>>" in (source := file.read_text("utf-8")):
             module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
             yield from walk(ast.parse(source), module.removesuffix(".__init__"), file)
+
+
+class Checker(doctest.OutputChecker):
+    """A tensor prints 7 as `7.` and 6.9999995 as `7.0000`, and the last bit varies by machine."""
+
+    def check_output(self, want, got, optionflags):
+        want, got = (re.sub(r"(?<=\d\.)0000\b", "", text) for text in (want, got))
+        return super().check_output(want, got, optionflags)
 
 
 @pytest.mark.parametrize("docstring", list(docstrings_with_examples()), ids=lambda x: x.name)
@@ -58,7 +67,7 @@ def test_example(docstring, tmp_path, monkeypatch):
     np.random.seed(0)
     docstring.globs = {"__name__": "example", "sg": sg, "torch": torch}
     flags, report = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE, []
-    runner = doctest.DocTestRunner(verbose=False, optionflags=flags)
+    runner = doctest.DocTestRunner(Checker(), verbose=False, optionflags=flags)
     result = runner.run(docstring, out=report.append)
     assert not result.failed, "".join(report)
     assert result.attempted == len(docstring.examples)

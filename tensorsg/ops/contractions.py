@@ -35,8 +35,28 @@ def _alike(tensors: dict[str, Any], semiring: Semiring) -> list[Tensor]:
 def matmul(a: Tensor, b: Tensor, semiring: Any = Log, *, backend: Backend = "auto") -> Tensor:
     """The semiring's matrix product, with the batching, broadcasting and vectors of `torch.matmul`.
 
-    `Log` and `Max` run on kernels that never build the n x k x m terms, and `Real` is
-    `torch.matmul`. Any other semiring builds them in bounded chunks, again for the gradient.
+    `Log` and `Max` run on kernels that never build the n x k x m terms, and have derivatives of
+    every order. `Log` is a GEMM of scaled exponentials, and entries that the scaling would lose are
+    redone in log space: it is exact at any range, but slower on scores that are spread over
+    hundreds. `Real` is `torch.matmul`. Any other semiring builds the terms in bounded chunks, again
+    for the gradient.
+
+    Args:
+        a: Elements `[..., n, k]` or `[k]`.
+        b: Elements `[..., k, m]` or `[k]`.
+
+    Returns:
+        Elements `[..., n, m]`, less the axis that a vector lacks.
+
+    Raises:
+        ValueError: If the shapes or devices do not agree.
+
+    Examples:
+        >>> a = torch.tensor([[1.0, 2], [3, 4]])
+        >>> sg.ops.matmul(a.log(), a.log()).exp().round()
+        tensor([[ 7., 10.], [15., 22.]])
+        >>> sg.ops.matmul(a, a, sg.semirings.Max)
+        tensor([[5., 6.], [7., 8.]])
     """
     semiring = resolve(semiring)
     a, b = _alike({"a": a, "b": b}, semiring)
@@ -187,8 +207,24 @@ def _contract(
 def einsum(equation: str, *operands: Any, semiring: Any = Log, backend: Backend = "auto") -> Tensor:
     """`torch.einsum` in a semiring, which may also be given after the operands.
 
-    Subscripts leave out an element's own axes. Operands are contracted two at a time by `matmul`,
-    the pair with the smallest result first.
+    Operands are contracted two at a time by `matmul`, the pair with the smallest result first.
+
+    Args:
+        equation: Subscripts as torch takes them. They leave out an element's own axes.
+        *operands: Elements with an axis for each subscript: `[b, i, j]` for `"bij"`.
+
+    Returns:
+        Elements with the axes that the equation's output names.
+
+    Raises:
+        ValueError: If the equation does not fit the operands.
+
+    Examples:
+        A chain of three steps with five states has 125 paths.
+
+        >>> start, step = torch.zeros(1, 5), torch.zeros(1, 5, 5)
+        >>> sg.ops.einsum("bi,bij,bjk->b", start, step, step).exp().round()
+        tensor([125.])
     """
     if len(operands) == equation.count(",") + 2 and not isinstance(operands[-1], Tensor):
         operands, semiring = operands[:-1], operands[-1]

@@ -41,7 +41,19 @@ def sum(
 ) -> Tensor:
     """The semiring's sum along one axis, several, or all. An empty sum is the semiring's zero.
 
-    `x` holds elements. Where these have axes of their own, `dim` does not count them.
+    Args:
+        x: Elements `[...]`.
+        dim: The axes to sum; by default all. It does not count an element's own axes.
+        keepdim: Whether the summed axes stay, with size 1.
+
+    Raises:
+        IndexError: If an axis is out of range.
+        ValueError: If one is named twice, or `x` does not end in an element's axes.
+
+    Examples:
+        >>> two = sg.semirings.KBest(2)
+        >>> sg.ops.sum(two.lift(torch.tensor([[1.0, 5, 3]])), 1, two)
+        tensor([[5., 3.]])
     """
     semiring = resolve(semiring)
     x = as_elements("x", x, semiring)
@@ -71,9 +83,20 @@ def segment_sum(
     """Along `dim`, entry s of the result is the semiring's sum of the entries whose segment is s.
 
     Args:
-        x: Elements.
-        segments: An integer for each entry along `dim`, in any order; -1 leaves the entry out.
+        x: Elements `[..., k, ...]`, with `k` entries along `dim`.
+        segments: `[k]`: an integer for each entry, in any order; -1 leaves the entry out.
         num_segments: By default one more than the highest. `torch.compile` needs it.
+
+    Returns:
+        Elements `[..., num_segments, ...]`. An empty segment has the semiring's zero.
+
+    Raises:
+        ValueError: If `segments` has the wrong shape, or a number out of range.
+
+    Examples:
+        >>> x, segments = torch.tensor([1.0, 5, 3, 9]), torch.tensor([0, 2, 0, -1])
+        >>> sg.ops.segment_sum(x, segments, semiring=sg.semirings.Max)
+        tensor([3., -inf, 5.])
     """
     semiring = resolve(semiring)
     x, segments = as_elements("x", x, semiring), torch.as_tensor(segments)

@@ -2,7 +2,9 @@
 
 Each function returns a `Picture`, which shows itself in a notebook and has `save(path)`. With `ax=`
 it draws in those axes. Tensors may have gradients and padding, and be on any device; where an
-argument has a batch axis, `item=` picks the item.
+argument has a batch axis, `item=` picks the item. Words are a list of tokens, a string with spaces
+between them, or a list of tokens for each item. They are never read as mathtext or TeX, and no
+matplotlib setting is changed.
 """
 
 from tensorsg.plot.canvas import Picture

@@ -43,6 +43,12 @@ class Picture:
     Attributes:
         figure: The matplotlib figure.
         ax: The axes that were drawn in; the first, if there are several.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> sg.plot.alignment(torch.eye(2), "a car", "un coche").save("links.pdf")
+        >>> Path("links.pdf").read_bytes()[:4]
+        b'%PDF'
     """
 
     def __init__(self, ax: Axes, is_own: bool) -> None:
@@ -53,7 +59,13 @@ class Picture:
         return "<Picture>"
 
     def save(self, path: PathLike, dpi: float = 200) -> None:
-        """The suffix gives the format: `.png`, `.svg`, `.pdf` or another of matplotlib's."""
+        """The suffix gives the format: `.png`, `.svg`, `.pdf` or another of matplotlib's.
+
+        A picture that would have over 25 million pixels is saved at a lower resolution.
+
+        Raises:
+            ValueError: For any other suffix.
+        """
         kind = Path(path).suffix[1:].lower()
         if kind not in self.figure.canvas.get_supported_filetypes():
             raise ValueError(f"{path} must end in .png, .svg, .pdf or another picture format")

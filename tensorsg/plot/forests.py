@@ -56,6 +56,15 @@ def forest(
     Args:
         labels: A name for each edge; by default its number.
         nodes: A name for each node, by its number.
+
+    Raises:
+        ValueError: For over 300 edges, 1,000 tails or 60 levels, or an item with no derivation.
+
+    Examples:
+        >>> graph = sg.Hypergraph.batch([([0, 1, 2], [[], [], [0, 1]], 2)])
+        >>> picture = sg.plot.forest(sg.Forest(graph, torch.zeros(1, 3)), ["old", "men", "NP"])
+        >>> [text.get_text() for text in picture.ax.texts][:3]
+        ['old', 'men', 'NP']
     """
     if not isinstance(forest, Forest):
         raise TypeError(f"forest must be a Forest, got {type(forest).__name__}")

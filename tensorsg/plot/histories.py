@@ -32,6 +32,14 @@ def curves(history: Any, metric: str | None = None, *, ax: Axes | None = None) -
             dictionary for each iteration, as in a model's `history`, or the path of the
             `metrics.csv` that Lightning's `CSVLogger` writes.
         metric: The one to draw, or the name of bare numbers. With `ax`, only one can be drawn.
+
+    Raises:
+        ValueError: For over 12 metrics, 12 lines in one or a million steps, or no values.
+
+    Examples:
+        >>> picture = sg.plot.curves({"slow": [3, 2.5, 2], "fast": [3, 1, 0.5]}, "loss")
+        >>> picture.ax.get_ylabel(), len(picture.ax.lines)
+        ('loss', 2)
     """
     check_axes(ax)
     panels, clock = _panels(history, metric)

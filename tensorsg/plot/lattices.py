@@ -44,9 +44,18 @@ def lattice(
     Args:
         lattice: A `Lattice`, or one item's (start, end) pairs.
         labels: Each edge's word or phrase.
-        heads: Each edge's head as `to_heads` gives it: -1 for a root, and -2 off the path.
-        posteriors: Each edge's probability, or marginals or a derivation with the field `edges`.
+        heads: `[E]`: each edge's head as `to_heads` gives it, -1 for a root and -2 off the path.
+        posteriors: `[E]` probabilities, or marginals or a derivation with the field `edges`.
         notes: Small text to put under each edge, such as the source phrase that it translates.
+
+    Raises:
+        ValueError: For over 300 edges or none, or heads that do not lie along one path.
+
+    Examples:
+        >>> edges, words = [(0, 1), (1, 2), (0, 2)], ["New", "York", "NYC"]
+        >>> picture = sg.plot.lattice(edges, words, heads=[1, -1, -2])
+        >>> [text.get_text() for text in picture.ax.texts]
+        ['New', 'York', 'NYC', 'root']
     """
     edges = _edges(lattice, item)
     size, canvas = max(edges) + 1, Canvas()

@@ -63,13 +63,23 @@ def alignment(
     """A matrix with a row for each source word and a column for each target word.
 
     Args:
-        posteriors: `[n, m]` probabilities, an `ITGAlignment`'s marginals, or None.
+        posteriors: `[n, m]` probabilities, an `ITGAlignment`'s marginals, or None. With blocks,
+            pass the structure's `link_matrix` of them.
         source: The words. Rows past them are padding.
         target: Likewise for the columns.
         links: Predicted links, drawn as dots: (source, target) pairs, a floating or Boolean matrix,
             or an `ITGAlignment`'s derivation.
         gold: Sure links, drawn as squares; or a `Gold`, which has the possible ones too.
         possible: Possible links, drawn as dotted squares unless they are sure.
+
+    Raises:
+        ValueError: For over 150 words a side, a link outside the sentences, or values that are no
+            probabilities.
+
+    Examples:
+        >>> picture = sg.plot.alignment(torch.eye(2), "a car", "un coche", links=[(0, 0), (1, 1)])
+        >>> [text.get_text() for text in picture.ax.texts][:4]
+        ['a', 'car', 'un', 'coche']
     """
     source, target = as_sentences(source, target, item)
     n, m, canvas = len(source), len(target), Canvas()
@@ -116,6 +126,16 @@ def chart(
     Args:
         spans: `[n+1, n+1, m+1, m+1]` probabilities, or marginals or a derivation with that field.
         threshold: The least probability of a bispan that gets a frame.
+
+    Raises:
+        ValueError: For over 60 words a side or 2,000 frames, or values that are no probabilities.
+
+    Examples:
+        >>> spans = torch.zeros(3, 3, 3, 3)
+        >>> spans[0, 2, 0, 2], spans[0, 1, 1, 2], spans[0, 1, 0, 1] = 1, 0.9, 0.1
+        >>> picture = sg.plot.chart(spans, "red car", "coche rojo", threshold=0.5)
+        >>> [len(x.get_paths()) for x in picture.ax.collections if x.get_label() == "bispans"]
+        [2]
     """
     source, target = as_sentences(source, target, item)
     n, m, canvas = len(source), len(target), Canvas()

@@ -44,6 +44,15 @@ def tree(
         tree: A `Tree`, or the list that `argmax_trees` gives.
         labels: A name for each of a grammar's symbols; by default its number.
         flat: Whether to merge each run of nodes with one orientation and one symbol into one node.
+
+    Raises:
+        ValueError: For over 150 words a side, None, or a tree over more words than are given.
+
+    Examples:
+        >>> tree = sg.Tree.join([sg.Tree((0, 1), (1, 2)), sg.Tree((1, 2), (0, 1))], inverted=True)
+        >>> picture = sg.plot.tree(tree, "red car", "coche rojo")
+        >>> [text.get_text() for text in picture.ax.texts][:4]
+        ['red', 'car', 'coche', 'rojo']
     """
     sentences = as_sentences(source, target, item)
     root = _checked(pick("tree", tree, item) if isinstance(tree, list | tuple) else tree, sentences)

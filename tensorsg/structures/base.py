@@ -20,19 +20,53 @@ from tensorsg.structures.parts import Parts
 
 
 class Structure(Likelihood):
-    """A log-linear distribution over derivations.
+    """A log-linear `torch.distributions.Distribution` over derivations: the base of each structure.
 
     A derivation uses *parts*, the entries of the score tensors, and its score is their sum. It is
-    written as how often it uses each part: a named tuple shaped like `self.scores`.
+    written as how often it uses each part, in [`Parts`][tensorsg.structures.parts.Parts].
 
-    An item with no derivation has log Z = -inf, and zeros for its marginals, entropy, `argmax` and
-    samples. An item with NaN or +inf in a live score has NaN for every result.
+    An item with no derivation has log Z = `-inf`, and zeros for its marginals, entropy, `argmax`
+    and samples. An item with NaN or `+inf` in a live score has NaN for every result. A chart that
+    does not fit in free memory raises `MemoryError`, with its size, before anything is allocated.
+
+    Every structure takes these keywords:
+
+    - `backend` is `"auto"`, `"cpu"`, `"triton"` or `"torch"`.
+    - `validate_args=False` skips the checks of `log_prob`. `Distribution.set_default_validate_args`
+      has no effect, because `torch.compile` turns it off for the whole process.
+
+    Its constructor raises `ValueError` for a wrong shape, length or device, and `TypeError` for a
+    wrong type or dtype.
+
+    Attributes:
+        scores (Parts): The score tensors, each with its batch axis, in float32 or float64.
+        backend (str): The back end that was chosen.
+
+    Examples:
+        Two words can be matched with two in seven ways, the empty matching included.
+
+        >>> p = sg.ITGAlignment(torch.zeros(1, 2, 2))
+        >>> p.log_partition().exp()
+        tensor([7.0000])
     """
 
     has_rsample = True
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
-        """Independent copies, with no copy of any tensor. Only a batch of one item can grow."""
+        """Independent copies, with no copy of any tensor. Only a batch of one item can grow.
+
+        Returns:
+            For one axis, a structure of this class. For more, a distribution that samples, scores
+                and gives the results that take no argument; its `.base` has the other methods.
+
+        Raises:
+            ValueError: If the batch has several items, and `batch_shape` ends in another size.
+
+        Examples:
+            >>> p = sg.ITGAlignment(torch.zeros(1, 2, 3))
+            >>> p.expand([5, 4]).sample().links.shape
+            torch.Size([5, 4, 2, 3])
+        """
         shape, batch = as_shape(batch_shape), self.scores[0].shape[0]
         if not shape or min(shape) < 0 or batch not in (1, shape[-1]):
             raise ValueError(f"cannot expand the batch shape {[batch]} to {list(shape)}")
@@ -40,41 +74,86 @@ class Structure(Likelihood):
         return Expanded(wide, shape[:-1]) if shape[:-1] else wide
 
     def log_partition(self) -> Float[Tensor, " B"]:
-        """log Z: the log of the sum of exp(score) over all derivations."""
+        """log Z: the log of the sum of exp(score) over all derivations.
+
+        Its gradient is `marginals()`.
+
+        Examples:
+            One word with one word is linked, with weight 3, or unlinked, with weight 1.
+
+            >>> sg.ITGAlignment(torch.tensor([[[3.0]]]).log()).log_partition().exp()
+            tensor([4.])
+        """
         return self._cast(self._total())
 
     def max(self) -> Float[Tensor, " B"]:
-        """The best score. Its gradient is `argmax()`."""
+        """The best score. Its gradient is `argmax()`.
+
+        Examples:
+            >>> sg.ITGAlignment(torch.tensor([[[2.0, -1], [-1, 1]]])).max()
+            tensor([3.])
+        """
         return self._cast(self._total(best=True))
 
     def log_count(self) -> Float[Tensor, " B"]:
-        """The log of the number of derivations that use no forbidden part."""
+        """The log of the number of derivations that use no forbidden part. It has no gradient.
+
+        Examples:
+            >>> links = torch.tensor([[[2.0, -torch.inf], [-torch.inf, 1]]])
+            >>> sg.ITGAlignment(links).log_count().exp()
+            tensor([4.])
+        """
         flat = [x.detach().masked_fill(x.isfinite(), 0) for x in self.scores]
         return self._cast(self._total(self._make(*flat)))
 
     def marginals(self) -> Parts:
-        """The expected count of each part."""
+        """The expected count of each part. It is differentiable, and works in inference mode too.
+
+        Examples:
+            Each link is in two of the seven matchings.
+
+            >>> 7 * sg.ITGAlignment(torch.zeros(1, 2, 2)).marginals().links
+            tensor([[[2., 2.], [2., 2.]]])
+        """
         return self._parts(inference.marginals(self.backend, self._problem())[1])
 
     def log_partition_and_marginals(self) -> tuple[Float[Tensor, " B"], Parts]:
-        """Both for the price of `marginals()`: the E step of EM."""
+        """Both for the price of `marginals()`: the E step of EM.
+
+        Examples:
+            >>> log_z, counts = sg.ITGAlignment(torch.zeros(1, 1, 1)).log_partition_and_marginals()
+            >>> log_z.exp(), counts.links
+            (tensor([2.]), tensor([[[0.5000]]]))
+        """
         value, counts = inference.marginals(self.backend, self._problem())
         return self._cast(value), self._parts(counts)
 
     def max_marginals(self) -> Parts:
-        """The best score of a derivation that uses each part; -inf if none does. No gradient."""
+        """The best score of a derivation that uses each part; -inf if none does. No gradient.
+
+        Examples:
+            >>> sg.ITGAlignment(torch.tensor([[[2.0, -1], [-1, 1]]])).max_marginals().links
+            tensor([[[ 3., -1.], [-1., 3.]]])
+        """
         return self._parts(inference.max_marginals(self.backend, self._problem()), -math.inf)
 
     def argmax(self) -> Parts:
-        """One best derivation."""
+        """One best derivation, even where several tie. It has no gradient.
+
+        Examples:
+            >>> sg.ITGAlignment(torch.tensor([[[2.0, -1], [-1, 1]]])).argmax().links
+            tensor([[[1., 0.], [0., 1.]]])
+        """
         return self._parts(inference.argmax(self.backend, self._problem()))
 
     @property
     def mean(self) -> Parts:
+        """The same as `marginals()`."""
         return self.marginals()
 
     @property
     def mode(self) -> Parts:
+        """The same as `argmax()`."""
         return self.argmax()
 
     def sample(
@@ -84,7 +163,21 @@ class Structure(Likelihood):
         *,
         shape: Sequence[int] | None = None,
     ) -> Parts:
-        """Exact samples, with `sample_shape`, also called `shape`, in front of the batch axis."""
+        """Exact samples, with no gradient.
+
+        Args:
+            sample_shape: The axes to put in front of each field's batch axis.
+            generator: The source of randomness; by default torch's own.
+            shape: Another name for `sample_shape`.
+
+        Examples:
+            >>> p = sg.ITGAlignment(torch.zeros(1, 2, 2))
+            >>> links = p.sample((2000,)).links
+            >>> links.shape
+            torch.Size([2000, 1, 2, 2])
+            >>> torch.allclose(links.mean(0), p.marginals().links, atol=0.05)
+            True
+        """
         shape = as_shape(sample_shape if shape is None else shape)
         seeds = self._seeds(math.prod(shape), generator)
         counts = inference.sample(self.backend, self._problem(), seeds)
@@ -101,9 +194,23 @@ class Structure(Likelihood):
     ) -> Parts:
         """Derivations with a straight-through gradient: that of marginals at `temperature`.
 
-        With "perturb" each is the best one after Gumbel noise is added to every score, and the
-        marginals see the same noise (perturb-and-MAP, which is close to a sample but not exact).
-        With "exact" it is an exact sample, and there is no noise.
+        The result, `sample_shape`, `generator` and `shape` are as in `sample`.
+
+        Args:
+            temperature: What the scores are divided by, for the gradient alone.
+            method: With `"perturb"` each derivation is the best one after Gumbel noise is added to
+                every score, and the marginals see the same noise. That is perturb-and-MAP, which is
+                close to a sample but not exact. With `"exact"` it is an exact sample, and there is
+                no noise.
+
+        Raises:
+            ValueError: For another method, or a temperature that is not positive.
+
+        Examples:
+            >>> links = torch.zeros(1, 1, 1, requires_grad=True)
+            >>> sg.ITGAlignment(links).rsample(method="exact").links.sum().backward()
+            >>> links.grad  # the slope of the sigmoid at 0
+            tensor([[[0.2500]]])
         """
         if method not in ("perturb", "exact"):
             raise ValueError(f"method must be 'perturb' or 'exact', got {method!r}")
@@ -128,7 +235,20 @@ class Structure(Likelihood):
         return self._make(*(x.reshape(*shape, *x.shape[1:]) for x in stacked))
 
     def topk(self, k: int) -> tuple[Float[Tensor, "k B"], Parts]:
-        """The `k` best derivations, best first. Past the last one, scores are -inf and counts 0."""
+        """The `k` best derivations, best first. The search runs on the CPU.
+
+        Returns:
+            Their scores, which are differentiable, and parts with `[k]` in front of the batch axis.
+                Past the last derivation, scores are `-inf` and counts are 0.
+
+        Raises:
+            ValueError: If `k` is less than 1.
+
+        Examples:
+            >>> scores, parts = sg.ITGAlignment(torch.tensor([[[2.0]]])).topk(3)
+            >>> scores.tolist(), parts.links.flatten().tolist()
+            ([[2.0], [0.0], [-inf]], [1.0, 0.0, 0.0])
+        """
         check_k(k)
         values, counts = inference.topk(self._problem(), k)
         parts = self._parts(counts)
@@ -137,10 +257,20 @@ class Structure(Likelihood):
         return self._cast(values), parts
 
     def expectation(self, values: Any) -> Float[Tensor, " B"]:
-        """The expected sum of `values` over a derivation's parts.
+        """The expected sum of `values` over a derivation's parts, differentiable in both.
 
-        `values` is a tuple like `self.scores`, a mapping with some of its fields, or a tensor for
-        the first field. Each broadcasts to its field's shape.
+        Args:
+            values: A tuple like `self.scores`, a mapping with some of its fields, or a tensor for
+                the first field. Each broadcasts to its field's shape.
+
+        Raises:
+            ValueError: For an unknown field, or a shape that does not broadcast.
+
+        Examples:
+            The seven matchings have eight links between them.
+
+            >>> 7 * sg.ITGAlignment(torch.zeros(1, 2, 2)).expectation({"links": 1.0})
+            tensor([8.])
         """
         expanded = []
         named = zip(self.scores._fields, self.scores, self._named(values, "values"), strict=True)
@@ -158,6 +288,12 @@ class Structure(Likelihood):
         return torch.where(value == -math.inf, 0, value - score)
 
     def entropy(self) -> Float[Tensor, " B"]:
+        """The entropy over derivations, in nats. It is differentiable.
+
+        Examples:
+            >>> sg.ITGAlignment(torch.zeros(1, 2, 2)).entropy().exp()
+            tensor([7.0000])
+        """
         return self._cast(self._entropy())
 
     def _compare(self, other: "Structure", relative: bool) -> Tensor:
@@ -203,17 +339,51 @@ class Structure(Likelihood):
         return differs
 
     def cross_entropy(self, other: "Structure") -> Float[Tensor, " B"]:
-        """E[-log other(x)] for x from this distribution. Their lengths and masks must match."""
+        """E[-log other(x)] for x from this distribution. `other` is as for `kl`.
+
+        Examples:
+            >>> p, uniform = sg.ITGAlignment(torch.randn(1, 2, 2)), torch.zeros(1, 2, 2)
+            >>> p.cross_entropy(sg.ITGAlignment(uniform)).exp()
+            tensor([7.0000])
+        """
         return self._compare(other, relative=False)
 
     def kl(self, other: "Structure") -> Float[Tensor, " B"]:
-        """KL(self || other)."""
+        """KL(self || other), differentiable in both. `torch.distributions.kl_divergence` calls it.
+
+        Args:
+            other: A structure of this class with the same shapes, lengths, mask and graph. To give
+                one side fewer derivations, use `-inf` scores.
+
+        Raises:
+            TypeError: If it is of another class.
+            ValueError: If it differs otherwise. On the Triton back end and in compiled code, an
+                item whose lengths, mask or graph differ is NaN instead.
+
+        Examples:
+            >>> unlinked = sg.ITGAlignment(torch.full((1, 2, 2), -torch.inf))
+            >>> uniform = sg.ITGAlignment(torch.zeros(1, 2, 2))
+            >>> unlinked.kl(uniform).exp(), uniform.kl(unlinked)
+            (tensor([7.0000]), tensor([inf]))
+        """
         return self._compare(other, relative=True)
 
     def evaluate(self, semiring: Any) -> Tensor:
-        """The inside value under a semiring: the batch axis, then the axes of its elements.
+        """The inside value under a semiring: `[B]`, then the axes of the semiring's elements.
 
-        The built-in semirings run on the kernels, and any other on the plain-torch back end.
+        The built-in semirings run on the kernels. Any other runs on the plain-torch back end,
+        outside `torch.compile`, and `vmap` cannot map over its lengths or graphs. Its backward pass
+        repeats each `times` and `sum`, so as to keep only the chart; under `torch.func.grad` or
+        `create_graph=True` autograd keeps every term.
+
+        Args:
+            semiring: A [`Semiring`][tensorsg.semirings.Semiring], its class, or one of
+                torch-struct's.
+
+        Examples:
+            >>> p = sg.ITGAlignment(torch.tensor([[[2.0, -1], [-1, 1]]]))
+            >>> p.evaluate(sg.semirings.KBest(3))
+            tensor([[3., 2., 1.]])
         """
         semiring = semirings.resolve(semiring)
         kind = type(semiring)

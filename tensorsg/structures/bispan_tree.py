@@ -28,10 +28,21 @@ class BispanTree(Synchronous):
     at `i <= u <= j` and `p <= v <= q` into two children, neither empty on both sides. Where a
     bispan is empty on one side, both orientations give the same children and are two trees.
 
+    It has the keywords and methods of [`Synchronous`][tensorsg.structures.synchronous.Synchronous].
+
     Args:
         spans: `spans[b, i, j, p, q]` scores the node over source words `i..j-1` and target words
             `p..q-1`, leaves and root too.
         mask: The bispans that may be nodes. The others cost almost no work.
+
+    Examples:
+        >>> spans = torch.zeros(1, 3, 3, 3, 3)
+        >>> spans[0, 0, 1, 1, 2] = spans[0, 1, 2, 0, 1] = 1
+        >>> p = sg.BispanTree(spans)
+        >>> p.to_links(p.argmax())
+        [[(0, 1), (1, 0)]]
+        >>> p.to_trees(p.argmax())[0].format(["red", "car"], ["coche", "rojo"])
+        '< red/rojo car/coche >'
     """
 
     _recurrence = "bispan"
@@ -72,6 +83,12 @@ class BispanTree(Synchronous):
 
         `scores`, and the field `spans` of every result, have an entry for each row of the list.
         One list serves a batch of any size.
+
+        Examples:
+            >>> cells = torch.tensor([[[0, 2, 0, 2], [0, 1, 1, 2], [1, 2, 0, 1], [0, 1, 0, 1]]])
+            >>> bispans = sg.Bispans(cells, src_lengths=[2], tgt_lengths=[2])
+            >>> sg.BispanTree.from_list(bispans, torch.zeros(1, 4)).marginals().spans
+            tensor([[1., 1., 1., 0.]])
         """
         return ListedBispanTree(bispans, scores, backend, validate_args)
 
@@ -100,14 +117,22 @@ class BispanTree(Synchronous):
         return build(span for _, span in steps)
 
     def to_trees(self, structure: Any) -> list[Tree | None]:
-        """A derivation of each item as a tree."""
+        """A derivation of each item as a tree; None where the counts hold none.
+
+        Args:
+            structure: Parts with one derivation an item, and no axes in front of the batch axis.
+        """
         used = single(self._named(structure, "structure")[0], 5) > 0.5
         n, m = self.src_lengths.cpu(), self.tgt_lengths.cpu()
         # The best tree of these bispans, at one point each, is one that uses them all.
         return BispanTree(used.float(), mask=used, src_lengths=n, tgt_lengths=m).argmax_trees()
 
     def to_links(self, structure: Any) -> list[list[tuple[int, int]]]:
-        """The leaves that pair a word with a word, for a derivation of each item."""
+        """For each item, the (source, target) pairs of the leaves that pair a word with a word.
+
+        Args:
+            structure: As for `to_trees`.
+        """
         spans = single(self._named(structure, "structure")[0], 5)
         pairs = spans.diagonal(1, 1, 2).diagonal(1, 1, 2) > 0.5
         return [[(i, p) for i, p in item.nonzero().tolist()] for item in pairs]

@@ -28,14 +28,25 @@ from tensorsg.structures.synchronous import Step, Synchronous, Walk
 class Bispans(Graph):
     """The bispans that may be nodes, checked and scheduled once for any number of structures.
 
-    `BispanTree.from_list` and `ITG.from_list` take it. It can be built in a DataLoader worker or
-    under `torch.compile`, pickled, and moved with `to`.
+    `BispanTree.from_list` and `ITG.from_list` take it. It is a
+    [`Graph`][tensorsg.structures.graph.Graph], and can be built in a DataLoader worker or under
+    `torch.compile`. `bispans[items]` takes some items, by a number, a slice, a list or a mask.
 
     Args:
         cells: Rows `(i, j, p, q)`, for source words `i..j-1` with target words `p..q-1`, each once
             and in any order. A row of -1 pads. A derivation needs its leaves and the whole pair.
         src_lengths: The words of each source, at most 32,767.
         tgt_lengths: Likewise for each target.
+
+    Raises:
+        ValueError: If a bispan is repeated, or lies outside its pair.
+
+    Examples:
+        >>> one = sg.Bispans(torch.tensor([[[0, 1, 0, 1]]]), src_lengths=[1], tgt_lengths=[1])
+        >>> cells = torch.tensor([[[0, 2, 0, 2], [0, 1, 1, 2], [1, 2, 0, 1]]])
+        >>> two = sg.Bispans(cells, src_lengths=[2], tgt_lengths=[2])
+        >>> sg.Bispans.batch([one, two])[0].cells.tolist()
+        [[[0, 1, 0, 1], [-1, -1, -1, -1], [-1, -1, -1, -1]]]
     """
 
     cells: Tensor
@@ -70,7 +81,14 @@ class Bispans(Graph):
         src_lengths: Int[Tensor, " B"] | None = None,
         tgt_lengths: Int[Tensor, " B"] | None = None,
     ) -> Self:
-        """The bispans that a dense structure's `mask` allows within each pair, in its order."""
+        """The bispans that a dense structure's `mask` allows within each pair, in its order.
+
+        Examples:
+            >>> mask = torch.zeros(1, 3, 3, 3, 3, dtype=torch.bool)
+            >>> mask[0, 0, 2, 0, 2] = mask[0, 0, 1, 1, 2] = mask[0, 1, 2, 0, 1] = True
+            >>> sg.Bispans.from_mask(mask).cells.tolist()
+            [[[0, 1, 1, 2], [0, 2, 0, 2], [1, 2, 0, 1]]]
+        """
         batch, rows, _, columns, _ = require_tensor("mask", mask, "B, n+1, n+1, m+1, m+1").shape
         if mask.dtype != torch.bool:
             raise TypeError(f"mask must be a Boolean tensor, got {mask.dtype}")

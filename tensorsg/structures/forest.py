@@ -24,11 +24,24 @@ class Forest(Structure):
 
     A derivation picks an edge into the root, and a derivation of each of its tails. A node may
     occur in it more than once; each occurrence is derived independently, and counts can then exceed
-    1. Work and memory are linear in the number of heads and tails.
+    1. Work and memory are linear in the number of heads and tails. `argmax` and samples are
+    computed on the CPU if some derivation has more nodes than its forest, and more than 4,096.
+
+    It has the keywords and methods of [`Structure`][tensorsg.structures.base.Structure].
 
     Args:
         graph: The hypergraph, on any device. One with a single item serves a batch of any size.
         scores: A score for each edge.
+
+    Examples:
+        >>> graph = sg.Hypergraph.batch([([0, 0, 1, 2], [[], [], [], [0, 1]], 2)])
+        >>> forest = sg.Forest(graph, torch.tensor([[1.0, 3, 1, 1]]).log())
+        >>> forest.marginals().scores
+        tensor([[0.2500, 0.7500, 1.0000, 1.0000]])
+        >>> forest.to_edges(forest.argmax())
+        [[3, 1, 2]]
+        >>> forest.to_brackets(forest.argmax(), [["a", "the", "dog", "NP"]])
+        ['(NP the dog)']
     """
 
     _recurrence = "hypergraph"
@@ -67,10 +80,19 @@ class Forest(Structure):
         return validity.verdict(self.backend, "forest", list(counts), index)[0]
 
     def topk_edges(self, k: int) -> tuple[Float[Tensor, "k B"], list[list[list[int]]]]:
-        """`topk` without dense counts, and without a gradient.
+        """`topk` without dense counts, and without a gradient (Huang and Chiang 2005).
 
-        Returns the scores, and for each item up to `k` lists of edges in pre-order: an edge, then
-        the derivations of its tails from left to right.
+        It tells apart derivations that have equal counts because a node is repeated.
+
+        Returns:
+            The scores, and for each item up to `k` lists of edges in pre-order: an edge, then the
+                derivations of its tails from left to right.
+
+        Examples:
+            >>> graph = sg.Hypergraph.batch([([0, 0, 1], [[], [], [0]], 1)])
+            >>> scores, edges = sg.Forest(graph, torch.tensor([[1.0, 2, 0]])).topk_edges(3)
+            >>> scores.tolist(), edges
+            ([[2.0], [1.0], [-inf]], [[[2, 1], [2, 0]]])
         """
         check_k(k)
         values, lists = peek(
@@ -121,7 +143,16 @@ class Forest(Structure):
 
         Returns:
             The smaller forest, whose scores pass gradients back to these, and for each of its
-            edges the index of the old one; -1 for padding.
+                edges the index of the old one; -1 for padding.
+
+        Raises:
+            ValueError: If neither limit is given, or one is negative.
+
+        Examples:
+            >>> graph = sg.Hypergraph.batch([([0, 0, 1], [[], [], [0]], 1)])
+            >>> smaller, old = sg.Forest(graph, torch.tensor([[1.0, 5, 0]])).prune(beam=2)
+            >>> smaller.scores.scores, old
+            (tensor([[5., 0.]]), tensor([[1, 2]]))
         """
         if beam is None and posterior is None:
             raise ValueError("prune needs beam or posterior")

@@ -15,6 +15,9 @@ class FSTG(LinearGrammar):
     This is the PFSTG of Saers, Addanki and Wu (2012), and an `LTG` that has only `A -> [Q B]`.
     Time and memory are O(n m).
 
+    It has the keywords and methods of [`Synchronous`][tensorsg.structures.synchronous.Synchronous],
+    and [`to_links`][tensorsg.structures.grammar.Grammar.to_links].
+
     Args:
         terminals: `terminals[b, i, p, a, c, Q]` scores `Q` rewriting to the `a` source words from
             `i` and the `c` target words from `p`. Entries with `a == c == 0`, or that run past the
@@ -22,6 +25,14 @@ class FSTG(LinearGrammar):
         rules: `rules[A, Q, B]` scores `A -> Q B`. The batch axis is optional, here and below.
         stop: The score of `A -> ε/ε`.
         root: The score of each start symbol.
+
+    Examples:
+        Substitutions, insertions and deletions over three words a side give a Delannoy number.
+
+        >>> terminals = torch.zeros(1, 4, 4, 2, 2, 1)
+        >>> p = sg.FSTG(terminals, torch.zeros(1, 1, 1), torch.zeros(1), torch.zeros(1))
+        >>> p.log_count().exp().round()
+        tensor([63.])
     """
 
     _moves = FINITE

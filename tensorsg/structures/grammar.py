@@ -30,10 +30,19 @@ def terminal_leaf(index: tuple[int, ...]) -> Tree:
 
 
 class Grammar(Synchronous):
-    """Derivations of a transduction grammar.
+    """The base of `ITG`, `LTG` and `FSTG`: derivations of a transduction grammar.
 
     Counts do not say how a derivation is bracketed, so two derivations can have equal counts. For
     the brackets use `argmax_trees` and `sample_trees`.
+
+    Examples:
+        The one terminal rewrites to a phrase of two source words with one target word.
+
+        >>> terminals = torch.full((1, 3, 2, 3, 2, 1), -torch.inf)
+        >>> terminals[0, 0, 0, 2, 1] = 0
+        >>> p = sg.ITG(terminals, torch.zeros(2, 1, 1, 1), torch.zeros(1))
+        >>> p.to_links(p.argmax())
+        [[(0, 0), (1, 0)]]
     """
 
     _check: ClassVar[str]
@@ -65,7 +74,11 @@ class Grammar(Synchronous):
         return valid & (~whole | (best > dot(rounded, difference) - 0.5))
 
     def to_links(self, structure: Any) -> list[list[tuple[int, int]]]:
-        """The word pairs within the terminals of a derivation of each item."""
+        """For each item, the (source, target) word pairs within a derivation's terminals.
+
+        Args:
+            structure: Parts with one derivation an item, and no axes in front of the batch axis.
+        """
         used = single(self._named(structure, "structure")[0], 6) > 0.5
         return [
             sorted(

@@ -13,7 +13,20 @@ from tensorsg.structures.arguments import send, widen
 
 
 class Graph(ABC):
-    """A batch of graphs, which do not change once they are made."""
+    """The base of `Bispans`, `Hypergraph` and `Lattice`: a batch of graphs, which never change.
+
+    `len` gives the batch size. A graph with one item serves scores of any batch size, with no copy.
+    It pickles, and can be a Lightning batch. It may stay on the CPU while the scores are on a GPU.
+
+    It keeps its plan for the GPU, which it makes in `to(device)` or at its first use, so build it
+    once and do not write to its tensors. One that is built in compiled code, or first used there,
+    is planned in each call, which makes the host wait.
+
+    Examples:
+        >>> lattice = sg.Lattice.from_edges([[(0, 1)], [(0, 1), (1, 2)]]).to("cpu")
+        >>> len(lattice), lattice.device
+        (2, device(type='cpu'))
+    """
 
     _planned: list[Tensor] | None = None
     """`_layout`, then the Triton back end's plan, on the device where they were last used."""
@@ -46,6 +59,7 @@ class Graph(ABC):
 
     @property
     def device(self) -> torch.device:
+        """Where its tensors are."""
         return self._tensors()[0].device
 
     def _widened(self, batch: int) -> Self:
@@ -96,6 +110,13 @@ class Graph(ABC):
             return self._map(lambda x: x.to(target, non_blocking=non_blocking))
 
     def pin_memory(self) -> Self:
+        """A copy in pinned memory, which needs an accelerator. A DataLoader calls it.
+
+        Examples:
+            >>> lattice = sg.Lattice.from_edges([[(0, 1)]])
+            >>> if torch.cuda.is_available():
+            ...     assert lattice.pin_memory().starts.is_pinned()
+        """
         return self._map(lambda x: x.pin_memory() if x.is_cpu else x)
 
     def __getstate__(self) -> dict[str, Any]:

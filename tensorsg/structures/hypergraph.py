@@ -32,8 +32,10 @@ def _indices(name: str, x: Any, axes: str) -> Tensor:
 class Hypergraph(Graph):
     """A batch of acyclic hypergraphs, checked and scheduled once for any number of `Forest`s.
 
-    It can be built in a DataLoader worker or under `torch.compile`, pickled, and moved with `to`.
-    Edges that are in no derivation of the root are treated as padding.
+    It is a [`Graph`][tensorsg.structures.graph.Graph], and can be built in a DataLoader worker or
+    under `torch.compile`. `graph[items]` takes some items, by a number, a slice, a list or a mask,
+    without scheduling again. Edges that are in no derivation of the root are treated as padding. An
+    item has fewer than 2²⁸ heads and tails.
 
     Args:
         heads: The node that each edge builds; -1 for a padding edge. Nodes are any non-negative
@@ -42,6 +44,20 @@ class Hypergraph(Graph):
             tails is an axiom.
         root: The node whose derivations count.
         num_nodes: If given, a node numbered this or higher is refused.
+
+    Raises:
+        ValueError: For a cycle, with a list of its nodes.
+
+    Examples:
+        Node 2 is built from nodes 0 and 1, or from node 3, which no edge builds.
+
+        >>> heads = torch.tensor([[0, 1, 2, 2]])
+        >>> tails = torch.tensor([[[-1, -1], [-1, -1], [0, 1], [3, -1]]])
+        >>> graph = sg.Hypergraph(heads, tails, root=torch.tensor([2]))
+        >>> graph.useful().tolist()
+        [[True, True, True, False]]
+        >>> graph.format([2, 0, 1], labels=["old", "men", "NP", "X"])
+        '(NP old men)'
     """
 
     heads: Tensor
@@ -103,6 +119,10 @@ class Hypergraph(Graph):
 
         An item is a `Hypergraph`, whose schedule is reused, or one forest's (heads, tails, root)
         without a batch axis, where the tails may be lists of any lengths.
+
+        Examples:
+            >>> sg.Hypergraph.batch([([0], [[]], 0), ([0, 1], [[], [0, 0]], 1)]).heads.tolist()
+            [[0, -1], [0, 1]]
         """
         graphs = []
         for b, item in enumerate(items):
@@ -145,8 +165,14 @@ class Hypergraph(Graph):
     def select(self, keep: Bool[Tensor, "B E"]) -> tuple["Hypergraph", Int[Tensor, "B K"]]:
         """The edges marked in `keep`, less those that are then in no derivation.
 
-        Returns a smaller hypergraph with the same node numbers, and for each of its edges the
-        index of the old one, in rising order; -1 for padding.
+        Returns:
+            A smaller hypergraph with the same node numbers, and for each of its edges the index of
+                the old one, in rising order; -1 for padding.
+
+        Examples:
+            >>> graph = sg.Hypergraph.batch([([0, 1, 1], [[], [0], []], 1)])
+            >>> graph.select(torch.tensor([[False, True, True]]))
+            (Hypergraph(B=1, E=1, arity=1), tensor([[2]]))
         """
         keep = shaped("keep", keep, "B, E", self.heads.shape).to(self.device)
         if keep.dtype != torch.bool:
@@ -167,6 +193,9 @@ class Hypergraph(Graph):
 
         `labels` names each edge; by default its number does. A backslash goes before a label's own
         brackets, spaces and backslashes.
+
+        Raises:
+            ValueError: If the edges are not a whole derivation of that item.
         """
         if len(edges) and not 0 <= min(edges) <= max(edges) < self.heads.shape[1]:
             raise ValueError(f"edges must lie in 0..{self.heads.shape[1] - 1}")

@@ -29,8 +29,11 @@ def _scores(terminals: Tensor, rules: Tensor, root: Tensor, spans: Tensor | None
 class ITG(Grammar):
     """Derivations of `A -> [B C]`, `A -> <B C>` and `A -> e/f` (Wu 1997).
 
-    The work is O(N^2 n^3 m^3 + N^3 n^2 m^2), and the memory at most O(N^2 n^2 m^2). With many
-    symbols the CPU does it all as matrix products, in O(N n^2 m^2 + N^3) memory.
+    The work is O(N² n³ m³ + N³ n² m²), and the memory at most O(N² n² m²). With many symbols the
+    CPU does it all as matrix products, in O(N n² m² + N³) memory.
+
+    It has the keywords and methods of [`Synchronous`][tensorsg.structures.synchronous.Synchronous],
+    and [`to_links`][tensorsg.structures.grammar.Grammar.to_links].
 
     Args:
         terminals: `terminals[b, i, p, a, c, A]` scores `A` rewriting to the `a` source words from
@@ -39,8 +42,18 @@ class ITG(Grammar):
         rules: `rules[0, A, B, C]` scores `A -> [B C]` and `rules[1, A, B, C]` scores `A -> <B C>`,
             with `B` first in the source. The batch axis is optional.
         root: The score of each start symbol. The batch axis is optional.
-        spans: The score of each node, leaves and root too, by its bispan `[i, j, p, q]`.
+        spans: The score of each node whatever its symbol, leaves and root too, by its bispan
+            `[i, j, p, q]`. Its marginals are the bispans' posteriors.
         mask: The bispans that may be nodes. The others cost almost no work.
+
+    Examples:
+        Over three words a side there are two bracketings, with two orientations for each bracket.
+
+        >>> terminals = torch.full((1, 4, 4, 2, 2, 1), -torch.inf)
+        >>> terminals[:, :, :, 1, 1] = 0  # any word with any word
+        >>> p = sg.ITG(terminals, rules=torch.zeros(2, 1, 1, 1), root=torch.zeros(1))
+        >>> p.log_count().exp().round()
+        tensor([8.])
     """
 
     _recurrence, _check = "bispan", "itg"
@@ -79,7 +92,15 @@ class ITG(Grammar):
     ) -> "ITG":
         """The derivations whose nodes are all listed. `spans` has a score for each row of the list.
 
-        The work is O(N^2) for each split and O(N^3) for each bispan, which takes O(N) memory.
+        The work is O(N²) for each split and O(N³) for each bispan, which takes O(N) memory.
+
+        Examples:
+            >>> cells = torch.tensor([[[0, 2, 0, 2], [0, 1, 1, 2], [1, 2, 0, 1]]])
+            >>> bispans = sg.Bispans(cells, src_lengths=[2], tgt_lengths=[2])
+            >>> terminals, rules = torch.zeros(1, 3, 3, 2, 2, 1), torch.zeros(2, 1, 1, 1)
+            >>> p = sg.ITG.from_list(bispans, terminals, rules, torch.zeros(1))
+            >>> p.marginals().rules.flatten()  # the list allows only the inverted rule
+            tensor([0., 1.])
         """
         return ListedITG(bispans, _scores(terminals, rules, root, spans), backend, validate_args)
 

@@ -31,6 +31,8 @@ class ITGAlignment(Synchronous):
     starts at linked words and ends at the next linked words or at the end of the sentence. A run of
     nodes with one orientation branches to the left.
 
+    It has the keywords and methods of [`Synchronous`][tensorsg.structures.synchronous.Synchronous].
+
     Args:
         links: The score of linking source word `i` with target word `p`, and with no other.
         src_null: The score of leaving each source word unaligned, or one number for all.
@@ -41,6 +43,22 @@ class ITGAlignment(Synchronous):
         spans: The score of each node, leaves too, by its bispan `[i, j, p, q]`.
         orientation: The score of each straight node, and of each inverted one.
         mask: The bispans that may be nodes. The others cost almost no work.
+
+    Examples:
+        An ITG can order 22 of the 24 permutations of four words.
+
+        >>> p = sg.ITGAlignment(torch.zeros(1, 4, 4), -torch.inf, -torch.inf)
+        >>> p.log_count().exp().round()
+        tensor([22.])
+
+        A block links two source words with one target word.
+
+        >>> blocks = torch.ones(1, 2, 1, 2, 1)
+        >>> p = sg.ITGAlignment(torch.zeros(1, 2, 1), blocks=blocks)
+        >>> p.to_links(p.argmax())
+        [[(0, 0), (1, 0)]]
+        >>> p.link_matrix(p.argmax())
+        tensor([[[1.], [1.]]])
     """
 
     _recurrence = "bispan"
@@ -120,7 +138,19 @@ class ITGAlignment(Synchronous):
         return self._make(*(found[name] for name in self.scores._fields))
 
     def log_prob(self, value: Any = None, *, structure: Any = None) -> Float[Tensor, "*samples B"]:
-        """Also takes a 0/1 matrix of links alone; -inf if no matching has exactly those links."""
+        """As [every structure's][tensorsg.structures.base.Structure.log_prob], or of links alone.
+
+        Args:
+            value: Parts, or a matrix `[*samples, B, n, m]` of 0 and 1. It gets `-inf` if no
+                matching has exactly those links.
+
+        Examples:
+            >>> p = sg.ITGAlignment(torch.zeros(1, 4, 4))
+            >>> p.log_prob(torch.eye(4)[None]) + p.log_partition()
+            tensor([0.])
+            >>> p.log_prob(torch.eye(4)[None, [1, 3, 0, 2]])
+            tensor([-inf])
+        """
         given = self._one_of(value, structure)
         if not isinstance(given, Tensor):
             return super().log_prob(given)
@@ -154,7 +184,7 @@ class ITGAlignment(Synchronous):
         return self._make(*(x.unflatten(0, front) for x in counts))
 
     def link_matrix(self, structure: Any) -> Float[Tensor, "*samples B n m"]:
-        """Links and blocks as one matrix: from marginals, each word pair's posterior."""
+        """Parts' links and blocks as one matrix: from marginals, each word pair's posterior."""
         fields = dict(zip(self.scores._fields, self._named(structure, "structure"), strict=True))
         result = fields["links"]
         if "blocks" in fields:
@@ -167,7 +197,11 @@ class ITGAlignment(Synchronous):
         return result
 
     def to_links(self, structure: Any) -> list[list[tuple[int, int]]]:
-        """The (source, target) pairs of a derivation of each item."""
+        """The (source, target) pairs of a derivation of each item.
+
+        Args:
+            structure: Parts with one derivation an item, and no axes in front of the batch axis.
+        """
         linked = single(self.link_matrix(structure), 3) > 0.5
         return [[(i, p) for i, p in item.nonzero().tolist()] for item in linked]
 
@@ -176,7 +210,19 @@ class ITGAlignment(Synchronous):
         return alignment_tree([Tree((i, i + a + 1), (p, p + c + 1)) for i, p, a, c in blocks], n, m)
 
     def to_trees(self, structure: Any) -> list[Tree]:
-        """A derivation of each item as a tree, with a leaf for each unaligned word."""
+        """A derivation of each item as a tree, with a leaf for each unaligned word.
+
+        Args:
+            structure: As for `to_links`.
+
+        Raises:
+            ValueError: If no ITG can order the links.
+
+        Examples:
+            >>> p = sg.ITGAlignment(torch.tensor([[[-1.0], [1]]]))
+            >>> p.to_trees(p.argmax())[0].format(["to", "go"], ["ir"])
+            '[ to/ε go/ir ]'
+        """
         terminals = single(self._lower(self._make(*self._named(structure, "structure")))[0], 5)
         items = zip(
             terminals > 0.5, self.src_lengths.tolist(), self.tgt_lengths.tolist(), strict=True

@@ -31,12 +31,22 @@ class Lattice(Graph):
     """A batch of acyclic graphs, each of whose paths leads from node 0 to its highest node.
 
     Edges come in any order. Parallel edges, dead ends, unreachable nodes and unused node numbers
-    are allowed. A lattice with no edges has one path, which is empty. A `Lattice` with a single
-    item serves scores of any batch size.
+    are allowed. A lattice with no edges has one path, which is empty. It is a
+    [`Graph`][tensorsg.structures.graph.Graph].
 
     Args:
         starts: The node that each edge leaves; -1 for padding, which may be anywhere.
         ends: The node that it enters, which is higher; -1 for padding.
+
+    Raises:
+        ValueError: If an edge does not lead to a higher node.
+
+    Examples:
+        >>> lattice = sg.Lattice.from_edges([[(0, 1), (1, 2), (0, 2)], [(0, 1)]])
+        >>> lattice.ends.tolist()
+        [[1, 2, 2], [1, -1, -1]]
+        >>> lattice.paths(torch.zeros(2, 3)).log_count().exp()
+        tensor([2., 1.])
     """
 
     starts: Tensor
@@ -137,12 +147,18 @@ class Lattice(Graph):
     ) -> Float[Tensor, "B V V"]:
         """`[b, u, v]` is the best score of a path from node u to node v, in O(E V) work.
 
-        It is 0 from a node to itself and -inf where there is no path. Dead ends and unreachable
-        edges count here. The gradient of an entry is one best path.
+        It is 0 from a node to itself and `-inf` where there is no path. Dead ends and unreachable
+        edges count here. The gradient of an entry is one best path. It is always computed on the
+        CPU, and returned on the scores' device.
 
         Args:
             edges: A score for each edge.
             num_nodes: V, which `torch.compile` needs; by default the highest node plus one.
+
+        Examples:
+            >>> lattice = sg.Lattice.from_edges([[(0, 1), (1, 2), (0, 2)]])
+            >>> lattice.all_pairs(torch.tensor([[1.0, 2, 1]])).tolist()
+            [[[0.0, 1.0, 3.0], [-inf, 0.0, 2.0], [-inf, -inf, 0.0]]]
         """
         (edges,) = as_scores({"edges": self._for_edges(edges)})
         if num_nodes is None:
@@ -166,8 +182,17 @@ class Lattice(Graph):
 class LatticePaths(Structure):
     """Paths through a `Lattice`, in O(E) work: `argmax` is Viterbi, `marginals` forward-backward.
 
+    [`Lattice.paths`][tensorsg.Lattice.paths] makes it. It has the keywords and methods of
+    [`Structure`][tensorsg.structures.base.Structure].
+
     It runs the hypergraph recurrence. An edge builds its end from its start, or is an axiom if it
     leaves node 0. One more axiom, of score 0, is the empty path of a lattice with no edges.
+
+    Examples:
+        >>> lattice = sg.Lattice.from_edges([[(0, 1), (1, 2), (0, 2)]])
+        >>> paths = lattice.paths(torch.tensor([[1.0, 2, 1]]))
+        >>> paths.max(), paths.to_paths(paths.argmax())
+        (tensor([3.]), [[0, 1]])
     """
 
     _recurrence = "hypergraph"

@@ -49,9 +49,11 @@ def _places(used: Tensor, roots: Tensor) -> Tensor:
 class LatticeDependency(Structure):
     """A path through a lattice with a projective tree over its edges (Gimpel and Smith 2011).
 
-    This is Eisner's algorithm, in at most O(E^2 V) work and O(E^2) memory. Edges that are on no
-    path, and arcs between edges that share none, are ignored. The empty path has one tree, of
-    score 0.
+    This is Eisner's algorithm, in at most O(E² V) work and O(E²) memory. Labels add O(E² L) work
+    and nothing to the chart. Edges that are on no path, and arcs between edges that share none, are
+    ignored and may hold NaN. The empty path has one tree, of score 0.
+
+    It has the keywords and methods of [`Structure`][tensorsg.structures.base.Structure].
 
     Args:
         lattice: The paths.
@@ -60,6 +62,14 @@ class LatticeDependency(Structure):
         roots: The score of an edge being a root of the tree. A root has no label.
         edges: The score of an edge being on the path.
         multiroot: Whether there may be several roots. No arc passes over a root.
+
+    Examples:
+        >>> lattice = sg.Lattice.from_edges([[(0, 1), (1, 2), (0, 2)]])
+        >>> arcs = torch.zeros(1, 3, 3)
+        >>> arcs[0, 1, 0] = 1
+        >>> p = sg.LatticeDependency(lattice, arcs)
+        >>> p.to_paths(p.argmax()), p.to_heads(p.argmax())
+        ([[0, 1]], tensor([[ 1, -1, -2]]))
     """
 
     _recurrence = "dependency"
@@ -101,7 +111,15 @@ class LatticeDependency(Structure):
         backend: Backend = "auto",
         validate_args: bool | None = None,
     ) -> Self:
-        """Trees over plain sentences: word i is the edge from node i to node i + 1."""
+        """Trees over plain sentences, in O(n³) work: word i is the edge from node i to node i + 1.
+
+        Examples:
+            Three words have seven projective trees with one root, and two words have two.
+
+            >>> arcs, lengths = torch.zeros(2, 3, 3), torch.tensor([3, 2])
+            >>> sg.LatticeDependency.from_sentences(arcs, lengths=lengths).log_count().exp().round()
+            tensor([7., 2.])
+        """
         batch, size = require_tensor("arcs", arcs, "B, n, n" + ", L" * _has_labels(arcs)).shape[:2]
         arcs = _checked_arcs(arcs, "B, n, n", batch, size)
         lengths = as_lengths("lengths", lengths, size, arcs, backends.choose(backend, arcs.device))
@@ -137,7 +155,18 @@ class LatticeDependency(Structure):
         return _places(used.any(-1).mT if _has_labels(self.scores.arcs) else used.mT, roots)
 
     def to_labels(self, structure: Any) -> Int[Tensor, "*samples B E"]:
-        """The label of the arc into each edge: -1 for a root, and -2 for an edge off the path."""
+        """The label of the arc into each edge: -1 for a root, and -2 for an edge off the path.
+
+        Raises:
+            ValueError: If the arcs have no labels.
+
+        Examples:
+            >>> arcs = torch.zeros(1, 2, 2, 5)
+            >>> arcs[0, 1, 0, 4] = 1
+            >>> p = sg.LatticeDependency.from_sentences(arcs)
+            >>> p.to_labels(p.argmax())
+            tensor([[ 4, -1]])
+        """
         if not _has_labels(self.scores.arcs):
             raise ValueError("these arcs have no labels; give arcs of shape [B, E, E, L]")
         arcs, roots, _ = self._named(structure, "structure")
@@ -166,10 +195,18 @@ class LatticeDependency(Structure):
         heads: Int[Tensor, "*samples B E"],
         labels: Int[Tensor, "*samples B E"] | None = None,
     ) -> Any:
-        """The inverse of `to_heads` and `to_labels`, for `log_prob`.
+        """The inverse of `to_heads` and `to_labels`: parts for `log_prob`.
 
         Padding may hold anything, and so may the label of an edge without a head. Heads that form
-        no projective tree over a path get a `log_prob` of -inf.
+        no projective tree over a path get a `log_prob` of `-inf`.
+
+        Raises:
+            ValueError: For a head or label out of range, or labels that only one side has.
+
+        Examples:
+            >>> p = sg.LatticeDependency.from_sentences(torch.zeros(1, 2, 2))
+            >>> p.log_prob(p.from_heads(torch.tensor([[[1, -1]], [[1, 0]]]))).exp()  # then a cycle
+            tensor([[0.5000], [0.0000]])
         """
         arcs = self.scores.arcs
         if _has_labels(arcs) != (labels is not None):

@@ -63,10 +63,31 @@ class Likelihood(Core):
         return self._cast(torch.where(possible, 0 - gap, -math.inf))
 
     def log_prob(self, value: Any = None, *, structure: Any = None) -> Float[Tensor, "*samples B"]:
-        """The score of a derivation, as `sample` or `argmax` returns it, less log Z.
+        """The score of a derivation, less log Z. It is differentiable.
 
-        Counts in the padding are ignored. Marginals and other averages of derivations give their
-        average, and anything else gives -inf, unless `validate_args` is False.
+        Counts that are no derivation of the item get `-inf` and no gradient: a cycle, crossing
+        arcs, a word covered twice, a masked bispan, the zeros with which `topk` pads. Fractional
+        counts, such as marginals, must cover each word once and build each node or symbol as often
+        as they use it, within 2 to 3%. Whole counts must also form a tree of this structure.
+
+        For `ITG`, `LTG` and `FSTG` that last check is two Viterbi passes for each derivation given.
+        It is not exact about repeats: counts can pass if they balance and their parts make some
+        derivation, though with the rules used other numbers of times. The other structures' checks
+        are exact for whole counts. The structure's `validate_args=False` skips all checks.
+
+        Args:
+            value: Parts with every field, as `sample` or `argmax` gives them, or a mapping of them.
+                They broadcast over the batch axis, and counts in the padding are ignored. An
+                average of derivations gives the average of their results.
+            structure: Another name for `value`.
+
+        Raises:
+            ValueError: If a field is missing or has the wrong shape.
+
+        Examples:
+            >>> p = sg.ITGAlignment(torch.zeros(1, 2, 2))
+            >>> (-p.log_prob(p.sample((2,)))).exp()
+            tensor([[7.0000], [7.0000]])
         """
         given = self._named(self._one_of(value, structure), "structure", whole=True)
         counts, shape = self._as_samples(given)

@@ -13,8 +13,11 @@ class LTG(LinearGrammar):
     """Derivations of `A -> [Q B]`, `[B Q]`, `<Q B>`, `<B Q>`, `A -> ε/ε` and `Q -> e/f`.
 
     This is the PLITG of Saers, Addanki and Wu (2012). Each rule takes one terminal off a corner of
-    what remains of the sentence pair, so time and memory are O(n^2 m^2). Rules that give the same
+    what remains of the sentence pair, so time and memory are O(n² m²). Rules that give the same
     links, such as all four for the last terminal, still make different derivations.
+
+    It has the keywords and methods of [`Synchronous`][tensorsg.structures.synchronous.Synchronous],
+    and [`to_links`][tensorsg.structures.grammar.Grammar.to_links].
 
     Args:
         terminals: `terminals[b, i, p, a, c, Q]` scores `Q` rewriting to the `a` source words from
@@ -24,6 +27,15 @@ class LTG(LinearGrammar):
             first in the source. The batch axis is optional, here and below.
         stop: The score of `A -> ε/ε`.
         root: The score of each start symbol.
+
+    Examples:
+        Each of two terminals is taken off one of four corners.
+
+        >>> terminals = torch.full((1, 3, 3, 2, 2, 1), -torch.inf)
+        >>> terminals[:, :, :, 1, 1] = 0  # any word with any word
+        >>> p = sg.LTG(terminals, torch.zeros(4, 1, 1, 1), torch.zeros(1), torch.zeros(1))
+        >>> p.log_count().exp().round()
+        tensor([16.])
     """
 
     _moves = LINEAR

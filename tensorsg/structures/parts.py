@@ -12,7 +12,27 @@ import torch
 from torch.utils._pytree import _register_namedtuple
 
 Parts = Any
-"""A named tuple with a tensor for each score argument that a structure was given."""
+"""A named tuple with a tensor for each score argument that a structure was given.
+
+Each field has its argument's name and shape, always with the batch axis, and after any axes of
+samples. It holds how often a derivation uses each entry, or in marginals how often it is expected
+to. Parts are registered pytrees, and pickle.
+
+| structure | fields | and, if given |
+|---|---|---|
+| `ITGAlignment` | `links`, `src_null`, `tgt_null` | `blocks`, `spans`, `orientation` |
+| `BispanTree` | `spans` | |
+| `ITG` | `terminals`, `rules`, `root` | `spans` |
+| `LTG`, `FSTG` | `terminals`, `rules`, `stop`, `root` | |
+| `Forest` | `scores` | |
+| `LatticePaths` | `edges` | |
+| `LatticeDependency` | `arcs`, `roots`, `edges` | |
+
+Examples:
+    >>> best = sg.ITGAlignment(torch.tensor([[[1.0, -1]]])).argmax()
+    >>> best._asdict()
+    {'links': tensor([[[1., 0.]]]), 'src_null': tensor([[0.]]), 'tgt_null': tensor([[0., 1.]])}
+"""
 
 TYPES: dict[str, type] = {}
 """By their names, which files hold."""

@@ -23,7 +23,18 @@ Walk = list[tuple[int, int]]
 
 
 class Synchronous(Structure):
-    """A distribution over synchronous trees of a batch of sentence pairs."""
+    """The base of the structures over a batch of sentence pairs.
+
+    Each takes the keywords `src_lengths` and `tgt_lengths`, integer tensors `[B]`, besides those of
+    every [`Structure`][tensorsg.structures.base.Structure]. By default no pair has padding. Padding
+    may hold anything, NaN included: it changes no result and gets zero gradient.
+
+    Examples:
+        >>> links = torch.zeros(2, 2, 2)
+        >>> p = sg.ITGAlignment(links, src_lengths=torch.tensor([2, 1]))
+        >>> p.log_count().exp().round()
+        tensor([7., 3.])
+    """
 
     def __init__(
         self,
@@ -99,11 +110,24 @@ class Synchronous(Structure):
         ]
 
     def argmax_trees(self) -> list[Tree | None]:
-        """Each item's best derivation as a tree; None if it has none. It runs on the CPU."""
+        """Each item's best derivation as a tree; None if it has none. It runs on the CPU.
+
+        Examples:
+            >>> (tree,) = sg.ITGAlignment(torch.tensor([[[-1.0, 1], [1, -1]]])).argmax_trees()
+            >>> tree.format(["red", "car"], ["coche", "rojo"])
+            '< red/rojo car/coche >'
+        """
         return self._trees(None)
 
     def sample_trees(self, generator: torch.Generator | None = None) -> list[Tree | None]:
-        """One sample of each item as a tree. On the CPU back end it is the one `sample` draws."""
+        """One sample of each item as a tree. On the CPU back end it is the one `sample` draws.
+
+        Examples:
+            >>> p = sg.ITGAlignment(torch.randn(1, 4, 4))
+            >>> (tree,) = p.sample_trees(torch.Generator().manual_seed(1))
+            >>> [tree.links()] == p.to_links(p.sample((), torch.Generator().manual_seed(1)))
+            True
+        """
         return self._trees(self._seeds(1, generator))
 
 

@@ -16,7 +16,17 @@ def _words(span: Span, words: Sequence[str] | None) -> str:
 
 @dataclass(unsafe_hash=True)  # not frozen, since Lightning refuses that in a batch
 class Tree:
-    """A node over the source words `range(*src)` and the target words `range(*tgt)`."""
+    """A node over the source words `range(*src)` and the target words `range(*tgt)`.
+
+    Examples:
+        >>> tree = sg.Tree.join([sg.Tree((0, 1), (1, 2)), sg.Tree((1, 3), (0, 1))], inverted=True)
+        >>> tree.src, tree.tgt, len(tree.leaves())
+        ((0, 3), (0, 2), 2)
+        >>> tree.links()
+        [(0, 1), (1, 0), (2, 0)]
+        >>> tree.format("red fire engine".split(), "camion rouge".split())
+        '< red/rouge fire_engine/camion >'
+    """
 
     src: Span
     tgt: Span
@@ -36,7 +46,7 @@ class Tree:
         return cls(src, tgt, nodes, inverted, label)
 
     def leaves(self) -> list["Tree"]:
-        """In source order."""
+        """The nodes that have no children, in source order."""
         found, pending = [], [self]
         while pending:
             node = pending.pop()
@@ -51,7 +61,11 @@ class Tree:
     def format(
         self, source: Sequence[str] | None = None, target: Sequence[str] | None = None
     ) -> str:
-        """Wu's notation: `[ ]` straight, `< >` inverted, `source/target` leaves, `_` in phrases."""
+        """Wu's notation: `[ ]` straight, `< >` inverted, `source/target` leaves, `_` in phrases.
+
+        An empty side is `ε`, and a grammar's symbol stands before a colon. A backslash escapes
+        these characters in a word. Without words, their positions are written.
+        """
         pieces: list[str] = []
         pending: list[Tree | str] = [self]
         while pending:  # no recursion: a tree may be as deep as its sentence is long
