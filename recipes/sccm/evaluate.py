@@ -104,8 +104,8 @@ def error(fractions: np.ndarray) -> np.ndarray:
     return 100 - 100 * fractions[..., 0].sum(-1) / fractions[..., 1].sum(-1)
 
 
-def interval(system: list[np.ndarray], baseline: list[np.ndarray]) -> np.ndarray:
-    """Of the difference in mean AER: a paired bootstrap's 95%, over the pairs and the seeds.
+def gain(system: list[np.ndarray], baseline: list[np.ndarray]) -> tuple[float, float, float]:
+    """The difference in mean AER, and a paired bootstrap's 95% interval over pairs and seeds.
 
     Each language has `[seed, pair, 2]`, and is resampled on its own.
     """
@@ -114,7 +114,19 @@ def interval(system: list[np.ndarray], baseline: list[np.ndarray]) -> np.ndarray
         seeds, pairs = (rng.integers(n, size=(1000, n)) for n in ours.shape[:2])
         drawn = seeds[:, :, None], pairs[:, None]
         differences.append((error(ours[drawn]) - error(theirs[drawn])).mean(1))
-    return np.percentile(np.mean(differences, 0), [2.5, 97.5])
+    found = np.mean([error(x) - error(y) for x, y in zip(system, baseline, strict=True)])
+    return found, *np.percentile(np.mean(differences, 0), [2.5, 97.5])
+
+
+def row_scores(
+    languages: list[Language], row: str, split: str, seeds: int
+) -> dict[str, list[np.ndarray]]:
+    """For each way to read links, each language's `fractions` as `[seed, pair, 2]`."""
+    start, config = ROWS[row]
+    samplers = [replace(config.sampler, seed=x) for x in range(seeds)]
+    runs = [[x.scores(split, start, config.model, y) for y in samplers] for x in languages]
+    names = "starting links", "sure links", "lexicon alone", "leaves of the last tree", "SCCM"
+    return {k: [np.stack([y[k] for y in x]) for x in runs] for k in names if k in runs[0][0]}
 
 
 def show(*cells: object) -> None:
@@ -155,21 +167,12 @@ def table(languages: list[Language], rows: list[str], seeds: int) -> None:
     """Test AER, and its difference from that of the starting links."""
     show("row", "links", *LANGUAGES, "mean", "less the starting links")
     for row in rows:
-        start, config = ROWS[row]
-        samplers = [replace(config.sampler, seed=x) for x in range(seeds)]
-        runs = [[x.scores("test", start, config.model, y) for y in samplers] for x in languages]
-        names = "starting links", "sure links", "lexicon alone", "leaves of the last tree", "SCCM"
-        found = {k: [np.stack([y[k] for y in x]) for x in runs] for k in names if k in runs[0][0]}
+        found = row_scores(languages, row, "test", seeds)
         for name, fractions in found.items():
             errors = np.array([error(x) for x in fractions])  # [language, seed]
-            spread = f" ± {errors.mean(0).std(ddof=1):.2f}" if np.ptp(errors, 1).any() else ""
-            gain = errors.mean() - np.mean([error(x) for x in found["starting links"]])
-            low, high = interval(fractions, found["starting links"])
-            difference = f"{gain:+.2f} [{low:+.2f}, {high:+.2f}]"
-            show(row, name, *errors.mean(1), f"{errors.mean():.2f}{spread}", difference)
-        if "lexicon alone" in found:
-            low, high = interval(found["SCCM"], found["lexicon alone"])
-            print(f"{row}: the SCCM less the lexicon alone: [{low:+.2f}, {high:+.2f}]")
+            difference = gain(fractions, found["starting links"])
+            interval = "{:+.2f} [{:+.2f}, {:+.2f}]".format(*difference)
+            show(row, name, *errors.mean(1), f"{errors.mean():.2f}", interval)
 
 
 @command
