@@ -204,8 +204,9 @@ def test_a_search_that_runs_out_of_room_gives_the_start_of_its_list(monkeypatch)
     assert [x.words for x in found] == [x.words for x in every[: len(found)]]
 
 
-def test_zero_weights_give_the_baseline():
-    lattices, coarse, _ = prepared(0)
+@pytest.mark.parametrize("config", [{}, {"features": ()}])
+def test_zero_weights_or_no_tree_features_give_the_baseline(config):
+    lattices, coarse, _ = prepared(0, **config)
     baseline = lattices.decoder.coarse.decode(text("a b c a"), coarse, 4)[0]
     for k in (1, 4):
         found = lattices.decode(coarse, k)[0]

@@ -170,12 +170,7 @@ class PhraseOptions:
 
     def decode(self, weights: Mapping[str, float], k: int = 1) -> Candidates:
         """Up to `k` distinct translations of each sentence."""
-        names = self.decoder.feature_names
+        names, vocabulary = self.decoder.feature_names, self.target.vocabulary
         vector = weight_vector(weights, names)
-
-        def best(lattice: PhraseLattice) -> tuple[Strings, Array]:
-            paths = lattice.best_paths(lattice.features @ vector, k)
-            return lattice.spell(paths), paths.reduce(np.add, lattice.features[paths.symbols])
-
-        found = map(best, self.lattices(weights))
-        return as_candidates(found, self.target.vocabulary, names, vector)
+        found = (x.translations(vector, k) for x in self.lattices(weights))
+        return as_candidates(found, vocabulary, names, vector)

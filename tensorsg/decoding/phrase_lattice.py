@@ -71,6 +71,11 @@ class PhraseLattice:
         """For a search in which this score tensor has the edges."""
         return Key(tensor, self.target.ids, self.target.offsets)
 
+    def translations(self, weights: Array, k: int) -> tuple[Strings, Array]:
+        """The words of the `k` best distinct paths, and their features `[path, feature]`."""
+        paths = self.best_paths(self.features @ weights, k)
+        return self.spell(paths), paths.reduce(np.add, self.features[paths.symbols])
+
     def best_paths(self, scores: Array, k: int, distinct: bool = True) -> Strings:
         """The edges of the `k` best paths in order; with `distinct`, no two have the same words."""
         if not len(self):

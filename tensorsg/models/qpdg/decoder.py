@@ -149,8 +149,11 @@ class Lattices:
     def decode(self, weights: Mapping[str, float], k: int = 1) -> Candidates:
         names = self.decoder.feature_names
         vector, columns = weight_vector(weights, names), [self.names.index(x) for x in names]
-        found, vocabulary = [], self.decoder.coarse.table.target_words
-        for lattice, best in zip(self.lattices, self.derivations(weights, k), strict=True):
-            found.append((lattice.spell(best.paths), best.features[:, columns]))
-            vocabulary = lattice.target.vocabulary
+        if self.decoder.config.features:
+            both = zip(self.lattices, self.derivations(weights, k), strict=True)
+            found = [(x.spell(best.paths), best.features[:, columns]) for x, best in both]
+        else:  # all of a path's trees score the same
+            found = [x.translations(vector, k) for x in self.lattices]
+        known = self.decoder.coarse.table.target_words
+        vocabulary = self.lattices[0].target.vocabulary if self.lattices else known
         return as_candidates(found, vocabulary, names, vector)
