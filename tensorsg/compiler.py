@@ -2,6 +2,12 @@
 
 Users wait for it at the first call. All that reaches into Numba's pipeline is here, and is why its
 version range is narrow.
+
+| this module                                   | because Numba would                      |
+| stops helpers at LLVM's IR                    | optimise each again in every caller      |
+| passes named tuples whole, in no stack slot   | emit code for each field at each use     |
+| folds the integers that a tuple's class fixes | compile every flavour and task           |
+| with `lean`, neither unrolls nor vectorises   | double code that is vectorised by hand   |
 """
 
 import gc

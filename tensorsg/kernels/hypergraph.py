@@ -12,6 +12,8 @@ becomes several *arcs*, of which only the topmost has a score.
     edges[arcs, rounded up] | firsts[arcs] | seconds[arcs]
 
 The arcs into node v are `starts[v]` to `starts[v + 1]`. An arc without a score has edge -1.
+
+A `Hypergraph` pickles with its schedule, so a change to this layout must reschedule on loading.
 """
 
 from typing import Any

@@ -2,6 +2,11 @@
 
 It runs the sums that a recurrence's `fill` notes in a `Chart`. A pass holds a number for each cell,
 and the terms of one sum at a time: a downward pass makes them again.
+
+Derivatives of every order come from the same two passes, on the nested dual numbers of `duals.py`.
+Only a user's own semiring goes through autograd, with a checkpoint for each sum. If a cell comes
+out as NaN, one more pair of passes finds the scores that are in no derivation, such as padding, and
+the work is done again without them.
 """
 
 import importlib

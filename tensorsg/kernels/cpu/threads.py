@@ -1,4 +1,9 @@
-"""Runs compiled loops on threads, in a way that Ctrl-C can stop."""
+"""Runs compiled loops on threads, in a way that Ctrl-C can stop.
+
+The pool is Python's, and the kernels release the GIL. Numba's own pools are not all safe after a
+fork, which is how DataLoader workers start. Threads draw items, longest first, from an atomic
+counter.
+"""
 
 import os
 from collections.abc import Callable

@@ -1,6 +1,11 @@
 """Runs a recurrence on Triton: owns the memory, and launches the first try and the second.
 
 Nothing here reads a tensor on the host. Every size comes from a shape.
+
+The second try is launched on every call, and the programs of items that do not need it return at
+once. An item needs it if it has a score over 4,096, NaN or +inf, if |log Z| is over about 22,000,
+if an expectation's values are over 128 or their total is over 1,024, or if it fails the audit of
+`blocks.py`. Inputs of over 1,000 words skip the first try.
 """
 
 import dataclasses

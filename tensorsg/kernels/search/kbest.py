@@ -6,6 +6,12 @@ share their parts, so one that repeats nodes exponentially often takes no more r
 
 With a *key*, each node drops a derivation whose yield it has already, so that repeats do not
 multiply on the way up. Yields are compared by a 64-bit polynomial hash.
+
+Among equal scores the first edge wins, as in Viterbi.
+
+`topk` and `topk_edges` come through `charts.py`, with no key. So do phrase lattices and QPDG, keyed
+by the words of the lattice's edges. The chart decoder comes through `decoding/derivations.py`,
+keyed by the rules' target sides.
 """
 
 import math

@@ -1,6 +1,8 @@
 """Pruning: cuts a sentence pair into bispans that are small enough for an exact O(n^6) chart.
 
 Each cut is a straight or an inverted split, so trees over the pieces join into one ITG tree.
+
+The pieces' charts are dense: this pruning leaves too many splits for listed bispans to be faster.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Coarse-to-fine pruning for ITGs with many symbols."""
+"""Coarse-to-fine pruning for ITGs with many symbols.
+
+At the start of a stage the grammar is projected onto two symbols, or onto one if its schedule began
+with `itg`. One exact pass with the projection chooses the bispans for all the stage's iterations.
+"""
 
 import math
 from typing import Any

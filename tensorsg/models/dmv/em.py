@@ -1,4 +1,7 @@
-"""EM for the DMV, from the optimum of a concave model."""
+"""EM for the DMV, from the optimum of a concave model.
+
+It runs on `Forest`, over Eisner's split-head deductions with the decisions to stop added.
+"""
 
 import math
 from collections.abc import Collection

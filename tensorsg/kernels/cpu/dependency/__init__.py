@@ -1,4 +1,7 @@
-"""Dependency parsing: `lattice.py` for any lattice, and `sentence.py` for a short single path."""
+"""Dependency parsing: `lattice.py` for any lattice, and `sentence.py` for a short single path.
+
+A sentence goes to `sentence.py` if it has up to 128 words and its arcs have no labels.
+"""
 
 from tensorsg.jit import helper
 from tensorsg.kernels.cpu.dependency import lattice, sentence

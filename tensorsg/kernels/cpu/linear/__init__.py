@@ -2,6 +2,8 @@
 
 The preterminals are summed out first, so that P costs nothing a cell (`arcs`). Each move is then
 the product of two shifted rows: one of arcs, and one of the chart (`passes`).
+
+Both passes sum into a register, since shifted stores would wait for each other.
 """
 
 from tensorsg.kernels.cpu.linear.layout import open_item, plan

@@ -3,6 +3,8 @@
 With a row of F for each split's first child, and of S for its second, a bispan's P[B, C] is F' @ S.
 A group of bispans has a row of P each, and applies all the rules of an orientation as P @ R'.
 Going outside, P is computed again, so the chart holds only two vectors a bispan.
+
+The products use the register tiles of `tiles.py` and not a BLAS, so they serve every algebra.
 """
 
 from tensorsg.arrays import widen

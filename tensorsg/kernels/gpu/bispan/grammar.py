@@ -8,6 +8,8 @@ compute it again. The outside value that a cell keeps is that of its sum, so it 
 
 A block is `K.tile` symbols of one cell, or a cube of rules. Its exponent is its own, so there is no
 gauge. The cells are all those of the pair, or with `K.listed` those of `lists.py`.
+
+A grammar with up to four symbols has tiles of that size, and uses no matrix instructions.
 """
 
 import triton.language as tl

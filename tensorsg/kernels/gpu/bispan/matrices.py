@@ -6,6 +6,9 @@ one matrix, and its level is the source width plus the block's distance from the
 
 TREE's channels are M and G, the outside value of the sum of splits. ALIGNMENT's are its three
 symbols, then G for straight and for inverted splits.
+
+TREE's children with no source words make each block a triangular system, which `_solve` settles in
+the registers. Products of empty blocks are skipped, and so are blocks that a mask forbids.
 """
 
 import triton.language as tl
