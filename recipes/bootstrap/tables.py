@@ -1,4 +1,4 @@
-"""Print the tables of README.md.
+"""Print the paper's tables for another corpus, and the costs of EM and of pruning.
 
 DATA has train, dev and test files ending in .ja and .en. WORK keeps every stage and every row, so a
 run that was stopped continues. Seconds are the CPU's, user and system.
@@ -107,7 +107,12 @@ class Tables:
         return pipeline.tuning_stage(self._stages, f"{name}-{schedule}", system, dev, config.tuning)
 
     def entropy(self) -> None:
-        """The paper's table 1. A row's seconds are those of its last stage."""
+        """The paper's table 1, in bits a pair.
+
+        Test is never pruned, and is smoothed as `Biparser` describes, by the share `unseen`. Least
+        gain is the smallest fall of train in any iteration of the last stage: if it is positive,
+        the likelihood never fell. Seconds are those of the last stage.
+        """
 
         def row(schedule: str) -> list[Any]:
             start = time.process_time()

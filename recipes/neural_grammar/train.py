@@ -1,6 +1,10 @@
 """Induce an ITG with neural rule probabilities from raw pairs, and score it in bits.
 
 A grammar with one nonterminal is trained in the same way, for comparison.
+
+The bits are the length of a code for both sentences, their lengths included: whatever probability a
+grammar gives to longer pairs, or to derivations that never end, counts against it. One nonterminal
+can learn which words translate each other, but nothing of their order within a language.
 """
 
 import copy
@@ -196,6 +200,7 @@ POSITIVE: dict[str, Any] = {"type": click.IntRange(min=1), "show_default": True}
 @click.option("--epochs", default=8, **POSITIVE)
 @click.option("--batch-size", default=16, help="Pairs in a step, over all devices.", **POSITIVE)
 @click.option("--width", default=64, **POSITIVE)
+# Of 0.003, 0.01 and 0.03, this was the best on Tanaka's dev set for one nonterminal.
 @click.option("--learning-rate", default=0.01, type=click.FloatRange(0, 1), show_default=True)
 @click.option("--seed", default=0, type=click.IntRange(0, 2**32 - 1), show_default=True)
 @options.hardware

@@ -23,8 +23,8 @@ from tensorsg.models.hardware import Hardware, is_main_process
 @click.argument("text", nargs=-1, type=options.INPUT)
 @click.option("--labelled", type=options.INPUT, metavar="GOLD.tsv")
 @click.option("--encoder", default=ENCODER, show_default=True, metavar="NAME_OR_DIR")
-@click.option("--layer", type=click.IntRange(1))
-@click.option("--epochs", type=click.IntRange(1))
+@click.option("--layer", type=click.IntRange(1), help="By default two thirds of the way up.")
+@click.option("--epochs", type=click.IntRange(1), help="By default 4 with labels, and 1 without.")
 @options.save
 @options.hardware
 def main(

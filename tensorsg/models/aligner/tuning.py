@@ -1,4 +1,10 @@
-"""Fine-tuning through the ITG: the encoder's adapters, the link network and the words' roles."""
+"""Fine-tuning through the ITG: the encoder's adapters, the link network and the words' roles.
+
+The loss has three terms. `itg_loss` is `ITGAlignment`'s negative log probability of the gold links,
+or of the nearest alignment if no ITG can produce them. `alone_loss` is the cross-entropy of the
+links that the network decides one by one. `encoder_loss` asks the pieces of linked words to choose
+each other, and goes straight to the encoder. Possible links count neither for nor against.
+"""
 
 import warnings
 from typing import Any
