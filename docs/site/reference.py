@@ -5,6 +5,9 @@ from typing import Any
 
 import griffe
 
+NOT_CONSTRUCTED = {"Core", "Synchronous", "Picture"}
+"""Users do not call these constructors, nor those of the base classes that inherit them."""
+
 
 def example(documented: griffe.Object) -> str:
     """The lines of code in its docstring."""
@@ -40,6 +43,8 @@ class Reference(griffe.Extension):
 
     def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
         """A method without an example is internal."""
+        if cls.name in NOT_CONSTRUCTED:
+            cls.del_member("__init__")
         for method in cls.functions.values():
             if not method.name.startswith("_") and not has_example(method):
                 method.docstring = None

@@ -53,6 +53,10 @@ class LatticeDependency(Structure):
     and nothing to the chart. Edges that are on no path, and arcs between edges that share none, are
     ignored and may hold NaN. The empty path has one tree, of score 0.
 
+    The CPU back end works only on edges and nodes that share a path, which in a decoder's lattice
+    are a few percent of all pairs. It sums in rescaled probability space, and repeats an item in
+    slower, wide-exponent arithmetic if its scores are spread too far for that; both are exact.
+
     It has the keywords and methods of [`Structure`][tensorsg.structures.base.Structure].
 
     Args:

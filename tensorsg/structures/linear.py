@@ -12,7 +12,16 @@ from tensorsg.structures.trees import Tree
 
 
 class LinearGrammar(Grammar):
-    """Derivations that are chains: each rule has one preterminal and one nonterminal."""
+    """Derivations that are chains: each rule has one preterminal and one nonterminal.
+
+    With L = (La+1)(Lc+1) sizes of terminal, summing out the preterminals costs O(n m L N² P), and
+    each cell then costs O(L N²). An `LTG` keeps an N x N matrix for each terminal and kind of rule.
+
+    On the CPU, N is rounded up to 1, 2, 4 or a multiple of 8, and a vector holds the symbols of as
+    many neighbouring target positions as fit in its eight lanes. The terminals of one size at one
+    source position are taken together: if all are `-inf`, they cost little more than reading them.
+    With several symbols, a vector of cells also skips the moves for which it has no terminal.
+    """
 
     _recurrence = _check = "linear"
     _moves: ClassVar[int]
