@@ -20,10 +20,28 @@ def length_batches(
     cost: Callable[[int, int], float] = bispan_cells,
     max_size: int | None = None,
 ) -> list[Indices]:
-    """Put the index of every pair in one batch, short pairs first.
+    """Group sentence pairs of like length into batches that fit a memory budget.
 
-    A batch's size times the `cost` of its padded lengths is within `budget`, except that a pair
-    which is over the budget by itself is a batch by itself.
+    Args:
+        src_lengths: `[pairs]`: the words of each source sentence.
+        tgt_lengths: `[pairs]`: those of each target sentence.
+        budget: The limit on a batch's size times the `cost` of its padded lengths. A pair that is
+            over the budget by itself is a batch by itself.
+        cost: From a source length n and a target length m. By default it is the cells of a bispan
+            chart, (n + 1)² (m + 1)².
+        max_size: The most pairs in a batch.
+
+    Returns:
+        An array of indices for each batch, short sources first. Each pair is in exactly one.
+
+    Raises:
+        ValueError: `budget` or `max_size` is not positive.
+
+    Examples:
+        >>> from tensorsg.data.batching import length_batches
+        >>> batches = length_batches([9, 2, 3], [9, 2, 3], budget=20, cost=lambda n, m: n * m)
+        >>> [batch.tolist() for batch in batches]
+        [[1, 2], [0]]
     """
     if not budget > 0 or (max_size is not None and max_size < 1):
         raise ValueError(f"budget and max_size must be positive, got {budget} and {max_size}")

@@ -20,17 +20,24 @@ _MOST_CLASSES = 2000
 
 @dataclass(frozen=True, eq=False)
 class WordClasses:
-    """`classes[k]`, below `size`, is the class of word `k`. Every other word has class `size`."""
+    """A class for each word, from `induce_classes`.
+
+    Attributes:
+        vocabulary: The words that were classed, the commonest first.
+        classes: `[words]`: the class of each, below `size`.
+        size: The number of classes, and also the class of every other word.
+    """
 
     vocabulary: Vocabulary
     classes: NDArray[np.int32]
     size: int
 
     def lookup(self, words: Iterable[str]) -> NDArray[np.int32]:
+        """`[words]`: the class of each word."""
         return np.append(self.classes, np.int32(self.size))[self.vocabulary.lookup(words)]
 
     def tag(self, text: Text) -> Text:
-        """The text with each word replaced by its class."""
+        """The text with each word replaced by the name of its class: C0, C1 and so on."""
         names = Vocabulary(f"C{k}" for k in range(self.size + 1))
         return Text(self.lookup(text.vocabulary.words)[text.ids], text.offsets, names)
 
@@ -119,7 +126,28 @@ def _neighbours(here: Array, there: Array, words: int) -> _Neighbours:
 def induce_classes(
     text: Text, size: int = 100, min_count: int = 2, passes: int = 10
 ) -> WordClasses:
-    """Up to `size` classes of the words that occur at least `min_count` times. Deterministic."""
+    """Group words that occur in like contexts, to stand in for part-of-speech tags.
+
+    The classes maximise the likelihood of the class bigram model of Brown et al. (1992), by the
+    exchange algorithm. The result is deterministic.
+
+    Args:
+        text: The sentences to learn from.
+        size: The most classes, from 1 to 2,000.
+        min_count: Rarer words, and unseen ones, share one more class.
+        passes: The most passes over the words once all the classes are open.
+
+    Raises:
+        InputError: `size` is out of range.
+
+    Examples:
+        >>> from tensorsg.data.classes import induce_classes
+        >>> from tensorsg.data.corpus import Text
+        >>> text = Text.from_sentences([x, y] for x in ("the", "a") for y in ("cat", "dog"))
+        >>> the, a, cat, dog = induce_classes(text, size=2).lookup(["the", "a", "cat", "dog"])
+        >>> print(the == a, cat == dog, the == cat)
+        True True False
+    """
     if not 1 <= size <= _MOST_CLASSES:
         raise InputError(f"the number of classes must be from 1 to {_MOST_CLASSES}, got {size}")
     counts = np.bincount(text.ids, minlength=len(text.vocabulary))

@@ -28,13 +28,31 @@ __all__ = [
 
 @dataclass(eq=False)
 class Treebank(Text):
-    """A text with annotations. `heads` has an entry for each token, which counts from 0 within its
-    sentence. Trees may be non-projective, and may have several roots."""
+    """A `Text` with part-of-speech tags, dependency trees or both.
+
+    Trees may be non-projective, and may have several roots.
+
+    Attributes:
+        tags: A text with a tag in the place of each word, or None.
+        heads: `[tokens]`: the position of each token's head, from 0 within its sentence, and -1 for
+            a root; or None.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tensorsg.data.conllu import Treebank
+        >>> from tensorsg.data.corpus import Text
+        >>> text = Text.from_sentences([["go"], ["cats", "sleep"]])
+        >>> heads = np.array([-1, 1, -1], np.int32)
+        >>> treebank = Treebank(text.ids, text.offsets, text.vocabulary, heads=heads)
+        >>> treebank.select([1]).heads.tolist()
+        [1, -1]
+    """
 
     tags: Text | None = None
     heads: NDArray[np.int32] | None = None
 
     def select(self, which: ArrayLike | slice) -> "Treebank":
+        """The sentences at some indices, a mask or a slice, with their tags and heads."""
         positions, offsets = select_runs(self.offsets, which)
         tags = None if self.tags is None else self.tags.select(which)
         heads = None if self.heads is None else self.heads[positions]
@@ -77,12 +95,47 @@ def read_sentences(path: PathLike, encoding: str | None = None) -> Iterator[list
 
 
 def read_annotated(path: PathLike, encoding: str | None = None) -> Text:
-    """`read_text`, with the tags and heads of a CoNLL-U file."""
+    r"""Read a file as `read_text` does, and keep the tags and trees of CoNLL-U.
+
+    The tags are UPOS, or XPOS where that is `_`.
+
+    Returns:
+        A `Treebank` if every sentence has tags or every one has heads, and else a plain `Text`.
+
+    Raises:
+        InputError: As in `read_text`. In CoNLL-U, a cycle, a HEAD out of range, a gap in the IDs
+            and a row without ten columns are refused.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.data.conllu import read_annotated
+        >>> rows = "1 cats _ NOUN _ _ 2 nsubj _ _\n2 sleep _ VERB _ _ 0 root _ _\n"
+        >>> _ = Path("text.conllu").write_text(rows.replace(" ", "\t"))
+        >>> treebank = read_annotated("text.conllu")
+        >>> treebank.tags.sentence(0), treebank.heads.tolist()
+        (['NOUN', 'VERB'], [1, -1])
+    """
     return collect(read_sentences(path, encoding))
 
 
 def write_conllu(text: Text, path: PathLike | None) -> None:
-    """Words, tags and heads. The format has no empty sentence, so those are left out."""
+    """Write a text as CoNLL-U, with its tags and heads if it is a `Treebank`.
+
+    The format has no empty sentence, so those are left out; `sent_id` keeps each sentence's place,
+    from 1. The only relations are `root` and `dep`.
+
+    Args:
+        text: The sentences.
+        path: The file, which is compressed if its name ends in .gz, .bz2 or .xz. None is standard
+            output.
+
+    Examples:
+        >>> from tensorsg.data.conllu import write_conllu
+        >>> from tensorsg.data.corpus import Text, read_text
+        >>> write_conllu(Text.from_sentences([["cats", "sleep"]]), "text.conllu")
+        >>> read_text("text.conllu").sentence(0)
+        ['cats', 'sleep']
+    """
     tags, heads = tags_of(text), heads_of(text)
     with open_output(path) as stream:
         for k in np.flatnonzero(text.lengths).tolist():

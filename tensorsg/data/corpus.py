@@ -40,7 +40,16 @@ __all__ = [
 
 
 class Vocabulary:
-    """Distinct words, numbered from 0. No word is special."""
+    """Distinct words, numbered from 0. No word is special.
+
+    Args:
+        words: In the order of their numbers. They are kept as the list `words`.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Vocabulary
+        >>> Vocabulary(["the", "cat"]).lookup(["cat", "dog"]).tolist()
+        [1, -1]
+    """
 
     def __init__(self, words: Iterable[str] = ()) -> None:
         self.words = list(words)
@@ -59,8 +68,10 @@ class Vocabulary:
         return {word: k for word, k in spellings if word != self.words[k]}
 
     def lookup(self, words: Iterable[str]) -> NDArray[np.int32]:
-        """The number of each word, or else of the same word with its accents encoded otherwise;
-        -1 if it is unknown."""
+        """`[words]`: the number of each word, or -1 if it is unknown.
+
+        A word that is missing matches the same word with its accents encoded otherwise.
+        """
         words = list(words)
         numbers = np.fromiter(map(self._numbers.get, words, repeat(-1)), np.int32)
         for k in np.flatnonzero(numbers < 0).tolist():
@@ -95,7 +106,24 @@ def select_runs(
 # Not frozen, since Lightning refuses a frozen dataclass as a batch.
 @dataclass(eq=False)
 class Text:
-    """Sentence `k` is `ids[offsets[k]:offsets[k + 1]]`."""
+    """Tokenised sentences, held as one flat array of word numbers.
+
+    `len(text)` counts the sentences. `text[k]` is the word numbers of sentence `k`, and iteration
+    gives those of each in turn. A text can be part of a Lightning batch, and stays on the host.
+
+    Attributes:
+        ids: `[tokens]`: the number of each token's word.
+        offsets: `[sentences + 1]`: sentence `k` is `ids[offsets[k]:offsets[k + 1]]`.
+        vocabulary: The word of each number.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Text
+        >>> text = Text.from_sentences([["the", "cat"], ["the", "old", "dog"]])
+        >>> text.ids.tolist(), text.offsets.tolist(), text.lengths.tolist()
+        ([0, 1, 0, 2, 3], [0, 2, 5], [2, 3])
+        >>> text.select(text.lengths > 2).sentence(0)
+        ['the', 'old', 'dog']
+    """
 
     ids: NDArray[np.int32]
     offsets: NDArray[np.int64]
@@ -103,7 +131,13 @@ class Text:
 
     @classmethod
     def from_sentences(cls, sentences: Iterable[Sequence[str]]) -> "Text":
-        """Words are numbered in the order in which they first occur."""
+        """Make a text from a list of tokens for each sentence.
+
+        Words are numbered in the order in which they first occur.
+
+        Raises:
+            TypeError: A sentence is a string, a dict or a set.
+        """
         builder = TextBuilder()
         for words in sentences:
             builder.add(words)
@@ -121,9 +155,11 @@ class Text:
 
     @cached_property
     def lengths(self) -> NDArray[np.int64]:
+        """`[sentences]`: the tokens in each."""
         return np.diff(self.offsets)
 
     def sentence(self, k: int) -> list[str]:
+        """The words of sentence `k`."""
         return [self.vocabulary.words[word] for word in self[k].tolist()]
 
     def select(self, which: ArrayLike | slice) -> "Text":
@@ -152,6 +188,24 @@ class TextBuilder:
 
 @dataclass(eq=False)
 class Bitext:
+    """Sentences and their translations. `len(bitext)` counts the pairs.
+
+    Attributes:
+        source: The sentences of one language.
+        target: Their translations, in the same order, with a vocabulary of their own.
+
+    Raises:
+        InputError: The two sides differ in their numbers of sentences.
+        TypeError: A side is not a `Text`.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> source = Text.from_sentences([["neko"], ["inu"]])
+        >>> bitext = Bitext(source, Text.from_sentences([["a", "cat"], ["a", "dog"]]))
+        >>> len(bitext), bitext.select([1]).target.sentence(0)
+        (2, ['a', 'dog'])
+    """
+
     source: Text
     target: Text
 
@@ -167,6 +221,7 @@ class Bitext:
         return len(self.source)
 
     def select(self, which: ArrayLike | slice) -> "Bitext":
+        """The pairs at some indices, a mask or a slice, with the same vocabularies."""
         return Bitext(self.source.select(which), self.target.select(which))
 
 
@@ -193,11 +248,46 @@ def bitext_of(pairs: Iterable[tuple[Entry, Entry]]) -> Bitext:
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> Text:
-    """One sentence a line, or the words of CoNLL-U. An empty line is an empty sentence."""
+    r"""Read a file with a tokenised sentence on each line, or the words of a CoNLL-U file.
+
+    Spaces and tabs separate tokens. An empty line is an empty sentence.
+
+    Args:
+        path: The file, or "-" for standard input. gzip, bzip2 and xz are detected.
+        encoding: A legacy code page, such as "cp1252". UTF-8, UTF-16 and UTF-32 are detected.
+
+    Raises:
+        InputError: The file is missing, damaged, or not text in that encoding.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.data.corpus import read_text
+        >>> _ = Path("text.txt").write_text("the cat\n\nthe old dog\n")
+        >>> read_text("text.txt").lengths.tolist()
+        [2, 0, 3]
+    """
     return Text.from_sentences(map(words_of, strictly(sentence_blocks(path, encoding))))
 
 
 def read_bitext(paths: PathLike | Sequence[PathLike], encoding: str | None = None) -> Bitext:
-    """One file of `source ||| target` or tab-separated lines, or a file for each side."""
+    r"""Read tokenised sentence pairs.
+
+    Args:
+        paths: One file of `source ||| target` or tab-separated lines, or a source file and a target
+            file. Each is opened as in `read_text`.
+        encoding: As in `read_text`.
+
+    Raises:
+        InputError: A file cannot be read, a line has text but no separator, or the two files differ
+            in length.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.data.corpus import read_bitext
+        >>> _ = Path("pairs.txt").write_text("neko ||| a cat\ninu ||| a dog\n")
+        >>> bitext = read_bitext("pairs.txt")
+        >>> bitext.source.sentence(1), bitext.target.sentence(1)
+        (['inu'], ['a', 'dog'])
+    """
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     return bitext_of(strictly(pair_blocks(names, encoding)))

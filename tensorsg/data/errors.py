@@ -7,7 +7,17 @@ PathLike = str | os.PathLike[str]
 
 
 class InputError(ValueError):
-    """A fault in what the user gave. The command line prints it without a traceback."""
+    """A fault in a file, a text or a setting. The command line prints it without a traceback.
+
+    Examples:
+        >>> from tensorsg.data.metrics import aer
+        >>> from tensorsg.data.text import InputError
+        >>> try:
+        ...     aer(["0-0", "0-0"], ["0-0"])
+        ... except InputError as error:
+        ...     print(error)
+        links for 2 pairs, but gold links for 1
+    """
 
 
 class PairError(InputError):
@@ -33,7 +43,18 @@ def excerpt(text: str) -> str:
 
 
 class InputWarning(UserWarning):
-    """Input that is legal but probably not meant. The command line prints it as one line."""
+    r"""Input that is legal but probably not meant. The command line prints it as one line.
+
+    Examples:
+        >>> import warnings
+        >>> from pathlib import Path
+        >>> from tensorsg.data.links import read_links
+        >>> from tensorsg.data.text import InputWarning
+        >>> _ = Path("links.txt").write_text("1-1 2-0\n")  # word 2 is linked to no word
+        >>> with warnings.catch_warnings(action="ignore", category=InputWarning):
+        ...     read_links("links.txt", one_based=True).to_lists()
+        [[(0, 0)]]
+    """
 
 
 def warn(message: str) -> None:

@@ -32,13 +32,34 @@ _BLOCK = 10_000
 
 @dataclass(eq=False)
 class Links:
-    """Pair `k` has the 0-based (source, target) links `pairs[offsets[k]:offsets[k + 1]]`."""
+    """The word links of many sentence pairs, held in one flat array.
+
+    `len(links)` counts the sentence pairs. `links[k]` is pair `k`'s links, of shape `[links, 2]`,
+    and iteration gives those of each pair in turn.
+
+    Attributes:
+        pairs: `[links, 2]`: a source position and a target position, from 0 within the sentence.
+        offsets: `[sentence pairs + 1]`: pair `k` has `pairs[offsets[k]:offsets[k + 1]]`.
+
+    Examples:
+        >>> from tensorsg.data.links import Links
+        >>> links = Links.from_lists([[(0, 1), (2, 0)], [], [(0, 0)]])
+        >>> links.offsets.tolist(), links[0].tolist()
+        ([0, 2, 2, 3], [[0, 1], [2, 0]])
+        >>> links.swapped().to_lists()
+        [[(1, 0), (0, 2)], [], [(0, 0)]]
+    """
 
     pairs: NDArray[np.int32]
     offsets: NDArray[np.int64]
 
     @classmethod
     def from_lists(cls, lists: Iterable[Iterable[tuple[int, int]]]) -> "Links":
+        """Make links from a list of (source, target) positions for each sentence pair.
+
+        Raises:
+            InputError: A link is not two integers.
+        """
         flat, offsets = array("i"), [0]
         for links in lists:
             try:
@@ -62,11 +83,12 @@ class Links:
         return map(self.__getitem__, range(len(self)))
 
     def to_lists(self) -> list[list[tuple[int, int]]]:
+        """A list of (source, target) positions for each sentence pair."""
         return [[(i, j) for i, j in links.tolist()] for links in self]
 
     @cached_property
     def owners(self) -> NDArray[np.int32]:
-        """The sentence pair that each link belongs to."""
+        """`[links]`: the sentence pair that each link belongs to."""
         return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.offsets))
 
     def select(self, which: ArrayLike | slice) -> "Links":
@@ -75,7 +97,7 @@ class Links:
         return Links(self.pairs[positions], offsets)
 
     def keep(self, wanted: NDArray[np.bool_]) -> "Links":
-        """Only the links that are marked."""
+        """Only the links that a Boolean mask of shape `[links]` marks."""
         return Links(self.pairs[wanted], offsets_of(wanted)[self.offsets])
 
     def swapped(self) -> "Links":
@@ -88,7 +110,17 @@ class Links:
 
 
 class Gold(NamedTuple):
-    """Reference links. `possible` includes `sure`."""
+    """Reference links for a corpus, in the two grades of Och and Ney (2003).
+
+    Attributes:
+        sure: The links that an aligner should find.
+        possible: Those that it may find, the sure ones included.
+
+    Examples:
+        >>> from tensorsg.data.links import Gold, Links
+        >>> Gold(Links.from_lists([[(0, 0)]]), Links.from_lists([[(0, 0), (1, 1)]])).has_possible
+        True
+    """
 
     sure: Links
     possible: Links
@@ -144,15 +176,44 @@ def is_member(keys: NDArray[np.intp], members: NDArray[np.intp]) -> NDArray[np.b
 
 
 def read_links(path: PathLike, encoding: str | None = None, one_based: bool = False) -> Links:
-    """Lines of links, alone or after a source and a target column; or GIZA++'s or NAACL's form.
+    r"""Read an aligner's links. Possible links count as links.
 
-    Possible links count too. With `one_based`, a link to word 0, which is no word, is left out.
+    Args:
+        path: A line of `i-j` links for each sentence pair, alone or after a source and a target
+            column; or GIZA++'s or NAACL's form. It is opened as in `read_text`.
+        encoding: As in `read_text`.
+        one_based: Whether `i` and `j` count from 1. A link to word 0, which is no word, is then left
+            out with a warning. GIZA++'s and NAACL's forms need no such flag.
+
+    Returns:
+        Links that count from 0.
+
+    Raises:
+        InputError: A line is in none of these forms, or a link lies outside the sentences beside it.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.data.links import read_links
+        >>> _ = Path("links.txt").write_text("0-1 1-0\n\n0-0\n")
+        >>> read_links("links.txt").to_lists()
+        [[(0, 1), (1, 0)], [], [(0, 0)]]
     """
     return read_gold(path, encoding, one_based).possible
 
 
 def read_gold(path: PathLike, encoding: str | None = None, one_based: bool = False) -> Gold:
-    """Like `read_links`, with `i-j` for a sure link and `ipj` or `i?j` for a possible one."""
+    r"""Read reference links, where `i-j` is sure and `ipj` or `i?j` is possible.
+
+    The arguments and the errors are those of `read_links`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.data.links import read_gold
+        >>> _ = Path("gold.txt").write_text("0-0 1p1\n")
+        >>> gold = read_gold("gold.txt")
+        >>> gold.sure.to_lists(), gold.possible.to_lists()
+        ([[(0, 0)]], [[(0, 0), (1, 1)]])
+    """
     return read_gold_and_text(path, encoding, one_based)[1]
 
 
@@ -169,7 +230,22 @@ def read_gold_and_text(
 def read_labelled(
     path: PathLike, encoding: str | None = None, one_based: bool = False
 ) -> tuple[Bitext, Gold]:
-    """Lines of source, target and links, with tabs or `|||` between them."""
+    r"""Read sentence pairs with their reference links, as `Aligner.train` takes them in `labelled`.
+
+    A line has a source, a target and links, with tabs or `|||` between them. The arguments are
+    those of `read_links`.
+
+    Raises:
+        InputError: The file has no sentences or no links, or a link lies outside its pair.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.data.links import read_labelled
+        >>> _ = Path("gold.txt").write_text("red house ||| casa roja ||| 0-1 1-0\n")
+        >>> bitext, gold = read_labelled("gold.txt")
+        >>> bitext.target.sentence(0), gold.sure.to_lists()
+        (['casa', 'roja'], [[(0, 1), (1, 0)]])
+    """
     bitext, gold = read_gold_and_text(path, encoding, one_based)
     if bitext is None:
         raise line_error(path, 1, "no sentences here; expected source TAB target TAB links")
@@ -261,7 +337,15 @@ def looks_one_based(links: Links) -> bool:
 
 
 def write_links(links: Links, file: TextIO) -> None:
-    """Write a line of `i-j` links for each sentence pair to an open file."""
+    """Write a line of `i-j` links, counted from 0, for each sentence pair to an open text file.
+
+    Examples:
+        >>> import sys
+        >>> from tensorsg.data.links import Links, write_links
+        >>> write_links(Links.from_lists([[(0, 1), (1, 0)], [(0, 0)]]), sys.stdout)
+        0-1 1-0
+        0-0
+    """
     for first in range(0, len(links), _BLOCK):
         offsets = links.offsets[first : first + _BLOCK + 1]
         pairs = np.ascontiguousarray(links.pairs[offsets[0] : offsets[-1]], np.int32)

@@ -13,7 +13,13 @@ if TYPE_CHECKING:
 
 
 class AlignmentScore(NamedTuple):
-    """Fractions between 0 and 1."""
+    """What `aer` returns: fractions from 0 to 1.
+
+    Attributes:
+        aer: The alignment error rate; lower is better.
+        precision: The share of the links that are sure or possible.
+        recall: The share of the sure links that were found.
+    """
 
     aer: float
     precision: float
@@ -21,13 +27,24 @@ class AlignmentScore(NamedTuple):
 
 
 def aer(links: Any, gold: Any) -> AlignmentScore:
-    """Och and Ney's (2003) measures over a corpus, for links A, sure links S and possible links P.
+    """Score word links against reference links, over a whole corpus (Och and Ney 2003).
 
-    Precision is |A & P| / |A|, recall is |A & S| / |S|, and the alignment error rate is
-    1 - (|A & S| + |A & P|) / (|A| + |S|). A repeated link counts once, and 0 / 0 is 1.
+    For links A, sure links S and possible links P, precision is |A ∩ P| / |A|, recall is
+    |A ∩ S| / |S|, and the alignment error rate is 1 - (|A ∩ S| + |A ∩ P|) / (|A| + |S|). A repeated
+    link counts once, and 0 / 0 is 1.
 
-    Each argument is `Links`, `Gold`, a list of (source, target) indices for each sentence pair, or
-    lines of `i-j` links.
+    Args:
+        links: `Links`, `Gold`, a list of (source, target) positions for each sentence pair, or lines
+            of `i-j` links.
+        gold: The reference, in any of those forms. In lines, `ipj` is a possible link.
+
+    Raises:
+        InputError: The two differ in their numbers of sentence pairs, or one is in no such form.
+
+    Examples:
+        >>> from tensorsg.data.metrics import aer
+        >>> aer([[(0, 0), (1, 1)]], ["0-0 1p1 2-2"])
+        AlignmentScore(aer=0.25, precision=1.0, recall=0.5)
     """
     links, (sure, possible) = as_gold(links, "links").possible, as_gold(gold, "gold")
     if len(links) != len(sure):
@@ -91,10 +108,29 @@ def bleu(
     tokenize: str = "none",
     lowercase: bool = False,
 ) -> "BLEUScore":
-    """Corpus BLEU; its `.score` runs from 0 to 100. `references[r][k]` is for `translations[k]`.
+    """Score translations against references by corpus BLEU, through sacrebleu.
 
-    A bare string is a sentence, and a flat list of references has one for each translation. An
-    empty reference counts only if the sentence has no other.
+    Args:
+        translations: A string for each sentence, or a `Text`. A bare string has a sentence a line.
+        references: One or more sets of references: `references[r][k]` is for `translations[k]`. A
+            flat list is one set or, beside a single translation, all of its references. An empty
+            reference counts only if the sentence has no other.
+        tokenize: One of sacrebleu's tokenisers, such as "13a". By default, tokens are as given.
+        lowercase: Whether to ignore case.
+
+    Returns:
+        sacrebleu's result. Its `score` runs from 0 to 100, and `bp` is the brevity penalty.
+
+    Raises:
+        InputError: There are no sentences, a set has another number of them than `translations`, or
+            the tokeniser is unknown.
+
+    Examples:
+        Every n-gram matches, so the score is 100 times the brevity penalty, exp(1 - 5/4).
+
+        >>> from tensorsg.data.metrics import bleu
+        >>> round(bleu(["we went home early"], [["we went home early today"]]).score, 1)
+        77.9
     """
     lines = _lines(translations, "translations")
     sets = _reference_sets(references, len(lines))
@@ -111,7 +147,15 @@ def bleu(
 
 
 class Comparison(NamedTuple):
-    """Two BLEU scores, each with half the width of its 95% interval."""
+    """What `paired_bootstrap` returns. BLEU runs from 0 to 100.
+
+    Attributes:
+        score: The BLEU of the translations.
+        margin: Half the width of its 95% interval.
+        baseline: The BLEU of the baseline.
+        baseline_margin: Half the width of its interval.
+        p_value: The chance of so large a difference, in either direction, between equal systems.
+    """
 
     score: float
     margin: float
@@ -127,7 +171,18 @@ def paired_bootstrap(
     tokenize: str = "none",
     lowercase: bool = False,
 ) -> Comparison:
-    """sacrebleu's test of whether two systems differ in BLEU, on 1,000 seeded resamples."""
+    """Test whether two systems differ in BLEU, by sacrebleu's 1,000 seeded resamples of sentences.
+
+    `baseline` is the other system's translations of the same sentences. The forms of the arguments
+    and the errors are those of `bleu`. Equal scores get a p-value of 1.
+
+    Examples:
+        >>> from tensorsg.data.metrics import paired_bootstrap
+        >>> references = ["we went home early today"] * 10
+        >>> found = paired_bootstrap(references, ["we went home early"] * 10, [references])
+        >>> round(found.score), round(found.baseline), found.p_value < 0.01
+        (100, 78, True)
+    """
     from sacrebleu.significance import PairedTest
 
     lines, others = _lines(translations, "translations"), _lines(baseline, "baseline")

@@ -35,10 +35,29 @@ class _Union(NamedTuple):
 
 
 def symmetrize(forward: Any, reverse: Any, method: str = "grow-diag-final-and") -> Links:
-    """Both alignments give the source index first, as fast_align and eflomal write them.
+    """Combine the links of two directional aligners into one alignment (Koehn et al. 2003).
 
-    Each is `Links`, a list of (source, target) indices for each pair, or lines of `i-j` links.
-    `method` is "intersect", "union", "grow-diag", "grow-diag-final" or "grow-diag-final-and".
+    Args:
+        forward: `Links`, a list of (source, target) positions for each pair, or lines of `i-j` links.
+        reverse: The other direction's links. They too give the source first, as fast_align and
+            eflomal write them.
+        method: "intersect" or "union"; "grow-diag", which grows the intersection by neighbouring
+            links of the union that have an unaligned word; "grow-diag-final", which then adds any
+            link with an unaligned word; or "grow-diag-final-and", which adds only those with two.
+
+    Returns:
+        Each pair's links, sorted by source and then by target.
+
+    Raises:
+        InputError: The method is unknown, or the two differ in their numbers of sentence pairs.
+
+    Examples:
+        >>> from tensorsg.data.symmetrization import symmetrize
+        >>> forward, reverse = ["0-0 1-1 1-2"], ["0-0 1-1 4-0"]
+        >>> symmetrize(forward, reverse, "intersect").to_lists()
+        [[(0, 0), (1, 1)]]
+        >>> symmetrize(forward, reverse).to_lists()
+        [[(0, 0), (1, 1), (1, 2)]]
     """
     if method not in (methods := ["intersect", "union", *_FREE_WORDS]):
         raise InputError(f"the method must be one of {', '.join(methods)}; got {method!r}")

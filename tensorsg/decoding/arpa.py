@@ -165,7 +165,23 @@ def _number(text: str) -> float:
 
 
 def read_arpa(path: PathLike, encoding: str | None = None) -> LanguageModel:
-    """A model as KenLM, SRILM or IRSTLM writes it. Their binary forms are refused by name."""
+    r"""Read a language model in ARPA text, as KenLM, SRILM or IRSTLM writes it.
+
+    The file's logarithms have base 10, and the model's are natural. A wrong count in the header, a
+    repeated n-gram, a log probability above 0 and a missing `<s>` or `</s>` each get an
+    `InputWarning`. The arguments are those of `read_text`.
+
+    Raises:
+        InputError: The file is a binary model, is cut short, or has a line that is not ARPA.
+
+    Examples:
+        >>> from tensorsg.decoding.arpa import read_arpa
+        >>> with open("model.arpa", "w") as file:
+        ...     print("\\data\\", "ngram 1=3", "\\1-grams:", sep="\n", file=file)
+        ...     print("-99 <s>", "-1 </s>", "-1 cat", "\\end\\", sep="\n", file=file)
+        >>> round(read_arpa("model.arpa").perplexity("cat cat"), 2)
+        10.0
+    """
     reader = _Reader()
     for reader.line, line in enumerate(read_lines(path, encoding, _BINARIES), 1):
         if fields := tokens(line):
@@ -184,6 +200,20 @@ def read_arpa(path: PathLike, encoding: str | None = None) -> LanguageModel:
 
 
 def write_arpa(model: LanguageModel, path: PathLike | None) -> None:
+    """Write a language model as ARPA text, whose logarithms have base 10.
+
+    Args:
+        model: The model.
+        path: The file, which is compressed if its name ends in .gz, .bz2 or .xz. None is standard
+            output.
+
+    Examples:
+        >>> from tensorsg.decoding.arpa import read_arpa, write_arpa
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> write_arpa(kneser_ney("the cat", order=2), "model.arpa.gz")
+        >>> read_arpa("model.arpa.gz").vocabulary.words
+        ['<unk>', '<s>', '</s>', 'the', 'cat']
+    """
     spellings = np.array(model.vocabulary.words, object)
     with open_output(path) as file:
         file.write("\\data\\\n")

@@ -12,6 +12,14 @@ from tensorsg.grammar.trie import Strings
 
 
 class Translation(NamedTuple):
+    """One translation of a sentence.
+
+    Attributes:
+        words: Its tokens.
+        score: The weighted sum of its features; higher is better.
+        features: Each feature's total over its derivation.
+    """
+
     words: list[str]
     score: float
     features: dict[str, float]
@@ -19,9 +27,28 @@ class Translation(NamedTuple):
 
 @dataclass(eq=False)
 class Candidates:
-    """Sentence `k`'s translations are the rows from `offsets[k]` to `offsets[k + 1]`, best first.
+    """The k-best translations of several sentences, as decoders give them and `tune` takes them.
 
-    `rules` has each row's derivation, from the top down and in target order.
+    Each translation is a row. `len(candidates)` counts the sentences, `candidates[k]` is a list of
+    sentence `k`'s `Translation`s, best first, and iteration gives each such list in turn.
+
+    Attributes:
+        offsets: `[sentences + 1]`: sentence `k` has the rows from `offsets[k]` to `offsets[k + 1]`.
+        text: The words of each row.
+        scores: `[rows]`.
+        feature_names: The name of each column of `features`.
+        features: `[rows, features]`.
+        rules: From `Decoder`, `rules[row]` is the parser's numbers for the rules of that derivation,
+            from the top down and in target order. Other decoders leave it None.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tensorsg.data.corpus import Text
+        >>> from tensorsg.decoding.candidates import Candidates
+        >>> text, scores = Text.from_sentences([["cat"], ["puss"], ["dog"]]), np.array([-1, -2, -1.0])
+        >>> found = Candidates(np.array([0, 2, 3]), text, scores, ("LogP",), scores[:, None])
+        >>> found.best(), found[0][1]
+        (['cat', 'dog'], Translation(words=['puss'], score=-2.0, features={'LogP': -2.0}))
     """
 
     offsets: NDArray[np.int64]

@@ -30,6 +30,12 @@ class SearchConfig:
         pop_limit: Candidates that cube pruning takes for each span and label.
         rule_limit: Rules tried for each source side: the best by their features and by the
             language model's score for their own words.
+
+    Examples:
+        >>> from tensorsg.decoding.decoder import SearchConfig
+        >>> from tensorsg.models import hiero
+        >>> hiero.Config(search=SearchConfig(pop_limit=50)).search
+        SearchConfig(pop_limit=50, rule_limit=100)
     """
 
     pop_limit: int = 200
@@ -41,7 +47,26 @@ class SearchConfig:
 
 
 class SpanFeature(NamedTuple):
-    """What each rule but the goal's adds to one of the parser's features, by the span it covers."""
+    """A feature that scores each use of a rule by the source span that it covers.
+
+    The parser's goal and glue rules get none of it.
+
+    Attributes:
+        name: One of the parser's features, to which the values are added.
+        values: Takes a sentence `[words]` in the grammar's word numbers, with -1 for an unknown word,
+            and the starts `[spans]` and ends `[spans]` of spans, the ends excluded. Returns `[spans]`.
+
+    Examples:
+        >>> from tensorsg.decoding.decoder import Decoder, SpanFeature
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.grammar.parser import Parser
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> parser = Parser(Grammar.from_rules([Rule("X", ["ice", "cream"], ["glace"], {"Width": 0})]))
+        >>> width = SpanFeature("Width", lambda words, starts, ends: ends - starts)
+        >>> decoder = Decoder(parser, kneser_ney("glace"), span_feature=width)
+        >>> decoder.decode("ice cream", {"PassThrough": -1})[0][0].features["Width"]
+        2.0
+    """
 
     name: str
     values: Callable[[Array, Array, Array], Array]
@@ -49,8 +74,35 @@ class SpanFeature(NamedTuple):
 
 
 class Decoder:
-    """CKY with cube pruning. Its features are the parser's, WordPenalty (the number of words) and
-    LanguageModel (the natural log probability)."""
+    """Translates with a synchronous grammar and a language model, by CKY with cube pruning.
+
+    The search is that of Chiang (2007). A derivation's score is the weighted sum of its features.
+
+    Args:
+        parser: The grammar's index.
+        language_model: A model of the target language.
+        config: How much to prune.
+        span_feature: A score for rules by the spans that they cover.
+
+    Attributes:
+        feature_names: The parser's, then WordPenalty (the number of target words) and LanguageModel
+            (their natural log probability).
+
+    Raises:
+        InputError: The grammar has a feature named WordPenalty or LanguageModel.
+
+    Examples:
+        The language model prefers "la casa", and the unknown word is copied.
+
+        >>> from tensorsg.decoding.decoder import Decoder
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.grammar.parser import Parser
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> parser = Parser(Grammar.from_rules(Rule("X", ["the"], [x], {}) for x in ("el", "la")))
+        >>> decoder = Decoder(parser, kneser_ney(["la casa", "el perro"], order=2))
+        >>> [x.words for x in decoder.decode("the casa", {"LanguageModel": 1.0}, k=5)[0]]
+        [['la', 'casa'], ['el', 'casa']]
+    """
 
     def __init__(
         self,
@@ -67,11 +119,24 @@ class Decoder:
         self.feature_names = (*parser.feature_names, *own)
 
     def decode(self, source: Sentences, weights: Mapping[str, float], k: int = 1) -> Candidates:
-        """Up to `k` distinct translations of each sentence; none if it has no derivation."""
+        """Find up to `k` distinct translations of each sentence; none if it has no derivation.
+
+        Args:
+            source: A `Text`, lines, lists of tokens, or a string with a sentence on each line.
+            weights: By feature name. A missing weight is 0.
+            k: The most translations of a sentence.
+
+        Raises:
+            InputError: A weight is not finite or names no feature, `k` is not positive, a sentence is
+                too long for the pop limit, or `source` is a flat list of single words.
+        """
         return self.prepare(source).decode(weights, k)
 
     def prepare(self, source: Sentences) -> "Prepared":
-        """Do the work that does not depend on the weights, to decode the same text many times."""
+        """Do the work that does not depend on the weights, to decode the same text many times.
+
+        The result has a method `decode(weights, k)`, which is what `tune` takes.
+        """
         return Prepared(self, as_text(source))
 
 
@@ -110,6 +175,7 @@ class Prepared:
         self._lm_estimates = target.reduce(np.add, log_probs)
 
     def decode(self, weights: Mapping[str, float], k: int = 1) -> Candidates:
+        """As `Decoder.decode`, for this text."""
         if k < 1:
             raise InputError(f"k must be positive, got {k}")
         names, table = self._decoder.feature_names, self._decoder.language_model.table

@@ -38,8 +38,23 @@ def _escaped(words: Iterable[str]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class LanguageModel:
-    """`vocabulary` starts with `MARKERS`. A word of the text that looks like one of those is held
-    with a backslash before it."""
+    """A back-off n-gram language model, from `kneser_ney` or `read_arpa`.
+
+    Its methods take a `Text`, lines, lists of tokens, or a string with a sentence on each line.
+
+    Attributes:
+        vocabulary: `<unk>`, `<s>` and `</s>`, and then the words. A word of the text that looks like
+            one of those three is held with a backslash before it.
+        orders: For each n from 1, the n-grams' `words` of shape `[n-grams, n]`, and their `log_probs`
+            and `backoffs` of shape `[n-grams]`. Logarithms are natural.
+
+    Examples:
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> model = kneser_ney(["the cat sleeps", "the dog sleeps"], order=2)
+        >>> fluent, jumbled = model.log_probs(["the cat sleeps", "sleeps cat the"])
+        >>> print(fluent > jumbled, model.lookup(["the", "zebra"]))
+        True [3 0]
+    """
 
     vocabulary: Vocabulary
     orders: Sequence[Ngrams]
@@ -60,10 +75,14 @@ class LanguageModel:
 
     @property
     def order(self) -> int:
+        """The length of the longest n-grams."""
         return len(self.orders)
 
     def lookup(self, words: Iterable[str]) -> NDArray[np.int32]:
-        """The model's number for each word of a text. It may know `[` as Moses's `&#91;`."""
+        """`[words]`: the model's number for each word, or 0 for `<unk>`.
+
+        A word such as `[` also matches Moses's spelling of it, `&#91;`.
+        """
         spellings = _escaped(tokens(words) if isinstance(words, str) else words)
         numbers = self.vocabulary.lookup(spellings)
         unknown = np.flatnonzero(numbers < 0)
@@ -71,12 +90,12 @@ class LanguageModel:
         return np.maximum(numbers, UNKNOWN)
 
     def log_probs(self, text: Sentences) -> NDArray[np.float64]:
-        """The natural log probability of each sentence, its end included."""
+        """`[sentences]`: the natural log probability of each sentence, its end included."""
         words, log_probs = self._scored(text)
         return words.reduce(np.add, log_probs)
 
     def perplexity(self, text: Sentences, unknown: bool = True) -> float:
-        """Per word and sentence end; without `unknown`, over those in the vocabulary."""
+        """The perplexity of the words and sentence ends; without `unknown`, of the known ones."""
         words, log_probs = self._scored(text)
         return float(np.exp(-log_probs[unknown | (words.symbols != UNKNOWN)].mean()))
 
@@ -90,7 +109,7 @@ class LanguageModel:
 
     @cached_property
     def table(self) -> Table:
-        """The arrays that compiled code queries."""
+        """The arrays that `append_word` and `append_fragment` query."""
         trie, listed = Trie(), []
         for order in self.orders:
             # A pruned model may lack an n-gram's prefixes and suffixes, which the states need.
@@ -131,7 +150,7 @@ class LanguageModel:
         return Table(trie.slots, ngrams, words, int(begin), END)
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """What JSON holds, and the arrays."""
+        """A dict for JSON and a dict of arrays, as a stage of `Stages.run` returns them."""
         arrays: dict[str, Any] = {
             f"{name}{n}": values
             for n, order in enumerate(self.orders, 1)
@@ -141,6 +160,7 @@ class LanguageModel:
 
     @classmethod
     def from_saved(cls, config: Mapping[str, Any], arrays: Mapping[str, Array]) -> "LanguageModel":
+        """The model whose `to_saved` gave these."""
         orders = [
             Ngrams(*(arrays[f"{name}{n}"] for name in Ngrams._fields))
             for n in range(1, config["order"] + 1)
@@ -160,7 +180,27 @@ def _discounts(counts: Array) -> Array:
 
 
 def kneser_ney(text: Sentences, order: int = 4) -> LanguageModel:
-    """Interpolated modified Kneser-Ney (Chen and Goodman 1998), unpruned, as in KenLM's lmplz."""
+    """Estimate an n-gram language model by interpolated modified Kneser-Ney smoothing.
+
+    The estimate is that of Chen and Goodman (1998), unpruned, as in KenLM's lmplz. An order with too
+    few counts to estimate its discounts gets 0.5, 1 and 1.5.
+
+    Args:
+        text: A `Text`, lines, lists of tokens, or a string with a sentence on each line.
+        order: The length of the longest n-grams.
+
+    Raises:
+        InputError: The order is below 1, there is no sentence, or `text` is a flat list of single
+            words, which could be one sentence or several.
+
+    Examples:
+        "cat" and `</s>` each keep half of their one count, and share the rest with `<unk>`. So each
+        has the probability 1/4 + 1/6 = 1/2.4.
+
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> round(kneser_ney("cat", order=1).perplexity("cat"), 2)
+        2.4
+    """
     text = as_text(text)
     if order < 1 or not len(text):
         raise InputError("a language model needs an order of at least 1, and at least one sentence")

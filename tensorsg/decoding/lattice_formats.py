@@ -129,9 +129,24 @@ def _plf_edges(line: str) -> list[_Edge]:
 
 
 def read_plf(path: PathLike, encoding: str | None = None) -> Iterator[PhraseLattice]:
-    """A lattice for each line. Scores stay as they are written, and spans are (-1, -1).
+    r"""Read a lattice from each line of a file in the Python lattice format of Moses and cdec.
 
-    A score with no name is Score0, Score1 and so on. One that an edge lacks is 0.
+    The arguments are those of `read_text`.
+
+    Yields:
+        Lattices whose scores are as they were written, and whose spans are all (-1, -1). A score with
+            no name is Score0, Score1 and so on, and one that an edge lacks is 0. `*EPS*` is no word.
+
+    Raises:
+        InputError: A line is not one whole lattice, or no path leads to its last node.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.decoding.lattice_formats import read_plf
+        >>> _ = Path("in.plf").write_text("((('a', -1, 1), ('the', -2, 1)), (('cat', 0, 1),))\n")
+        >>> (lattice,) = read_plf("in.plf")
+        >>> lattice.starts.tolist(), lattice.ends.tolist(), lattice.features.tolist()
+        ([0, 0, 1], [1, 1, 2], [[-1.0], [-2.0], [0.0]])
     """
     for number, line in enumerate(read_lines(path, encoding), 1):
         try:
@@ -203,9 +218,25 @@ def _graph(path: PathLike, rows: list[_Hypothesis]) -> PhraseLattice:
 def read_search_graphs(
     path: PathLike, encoding: str | None = None
 ) -> Iterator[tuple[int, PhraseLattice]]:
-    """Each sentence's number and lattice, from Moses's `-output-search-graph`, extended or not.
+    """Read the lattices that Moses writes with `-output-search-graph`, extended or not.
 
-    The one feature is the weighted score, `transition`.
+    The arguments are those of `read_text`.
+
+    Yields:
+        Each sentence's number and its lattice. The one feature, Score0, is the weighted score that
+            Moses calls `transition`.
+
+    Raises:
+        InputError: A line is not a hypothesis of the phrase-based decoder, or a graph is cut short.
+
+    Examples:
+        >>> from tensorsg.decoding.lattice_formats import read_search_graphs
+        >>> with open("graph.txt", "w") as file:
+        ...     print("7 hyp=0 stack=0", file=file)
+        ...     print("7 hyp=1 stack=1 back=0 transition=-2 covered=0-0 out=a cat", file=file)
+        >>> for number, lattice in read_search_graphs("graph.txt"):
+        ...     print(number, lattice.target.sentence(0), lattice.spans, lattice.features)
+        7 ['a', 'cat'] [[0 1]] [[-2.]]
     """
     for sentence, rows in groupby(_hypotheses(path, encoding), lambda x: x.sentence):
         yield sentence, _graph(path, list(rows))

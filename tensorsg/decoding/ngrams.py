@@ -54,6 +54,32 @@ def sentence_start(table: Table) -> Fragment:
 
 @inline
 def append_word(table: Table, fragment: Fragment, word: int) -> Fragment:
+    """Score one more word at the end of a fragment, inside a Numba function of your own.
+
+    Python cannot call it directly, and it checks no bounds.
+
+    Args:
+        table: A `LanguageModel`'s `table`.
+        fragment: `sentence_start(table)`, `empty_fragment()` for words whose context is still
+            unknown, or an earlier result.
+        word: A number from the model's `lookup`, or `table.end` to end the sentence.
+
+    Returns:
+        The longer fragment. Its `log_prob` is the natural log probability of all its words, and
+            `left`, `right` and `whole` are its minimal state (Heafield et al. 2011).
+
+    Examples:
+        >>> import numba
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.decoding.ngrams import append_word, sentence_start
+        >>> @numba.njit
+        ... def one_word_sentence(table, word):
+        ...     return append_word(table, append_word(table, sentence_start(table), word), table.end)
+        >>> model = kneser_ney("cat", order=2)
+        >>> found = one_word_sentence(model.table, model.lookup("cat")[0])
+        >>> print(round(found.log_prob, 3), model.log_probs("cat").round(3))
+        -0.69 [-0.69]
+    """
     log_prob, left, context, whole = fragment
     node = child(table.slots, context, word)
     while node == ROOT:  # every word has a unigram, so this ends
@@ -70,7 +96,35 @@ def append_word(table: Table, fragment: Fragment, word: int) -> Fragment:
 def append_fragment(
     table: Table, fragment: Fragment, left: int, right: int, whole: bool
 ) -> Fragment:
-    """Join a scored fragment on, and add the change in the probability of its first words."""
+    """Join a fragment that was scored alone to the end of another, inside a Numba function.
+
+    Python cannot call it directly, and it checks no bounds.
+
+    Args:
+        table: A `LanguageModel`'s `table`.
+        fragment: The first fragment, as in `append_word`.
+        left: The second fragment's `left`.
+        right: Its `right`.
+        whole: Its `whole`.
+
+    Returns:
+        The joined fragment. Its `log_prob` is the first one's, plus the change that their new context
+            makes for the second one's words. The second one's own `log_prob` is yours to add.
+
+    Examples:
+        >>> import numba
+        >>> from tensorsg.decoding import ngrams
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> @numba.njit
+        ... def two_ways(table, word):
+        ...     start = ngrams.sentence_start(table)
+        ...     alone = ngrams.append_word(table, ngrams.empty_fragment(), word)
+        ...     joined = ngrams.append_fragment(table, start, alone.left, alone.right, alone.whole)
+        ...     return joined.log_prob + alone.log_prob, ngrams.append_word(table, start, word).log_prob
+        >>> model = kneser_ney("cat", order=2)
+        >>> [round(x, 3) for x in two_ways(model.table, model.lookup("cat")[0])]
+        [-0.345, -0.345]
+    """
     if fragment.whole and fragment.left == ROOT:
         return Fragment(fragment.log_prob, widen(left), widen(right), whole)
     length = table.ngrams[left].length

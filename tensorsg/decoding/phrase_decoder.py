@@ -33,7 +33,13 @@ class StackConfig(SearchConfig):
         pop_limit: Extensions that are scored for each stack.
         rule_limit: Translations that are tried for each source phrase.
         beam: Hypotheses of each stack that are extended.
-        distortion_limit: The longest jump in the source; 0 keeps its order.
+        distortion_limit: The longest jump in the source, up to 60 words; 0 keeps its order.
+
+    Examples:
+        >>> from tensorsg.decoding.phrase_decoder import StackConfig
+        >>> from tensorsg.models import phrase
+        >>> phrase.Config(search=StackConfig(distortion_limit=0)).search
+        StackConfig(pop_limit=1000, rule_limit=20, beam=100, distortion_limit=0)
     """
 
     pop_limit: int = 1000

@@ -20,8 +20,29 @@ from tensorsg.structures.lattice import Lattice
 
 @dataclass(eq=False)
 class PhraseLattice:
-    """Edge `e` leads from node `starts[e]` to node `ends[e]`, and translates the source words
-    `range(*spans[e])` as `target[e]`. Paths lead from node 0 to the highest node."""
+    r"""Many translations of one sentence, as the paths of a graph whose edges are phrases.
+
+    Paths lead from node 0 to the highest node. `len(lattice)` counts the edges.
+
+    Attributes:
+        starts: `[edges]`: the node that each edge leaves.
+        ends: `[edges]`: the node that it enters.
+        spans: `[edges, 2]`: edge `e` translates the source words `range(*spans[e])`.
+        target: A text whose sentence `e` is the words of edge `e`.
+        feature_names: The name of each column of `features`.
+        features: `[edges, features]`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.decoding.lattice_formats import read_plf
+        >>> _ = Path("in.plf").write_text("((('a', -2, 1), ('the', -1, 1)), (('cat', 0, 1),))\n")
+        >>> (lattice,) = read_plf("in.plf")
+        >>> paths = lattice.best_paths(lattice.features @ [1.0], k=2)
+        >>> [[lattice.target.sentence(edge) for edge in paths[k]] for k in range(len(paths))]
+        [[['the'], ['cat']], [['a'], ['cat']]]
+        >>> lattice.prune([1.0], budget=2).features.tolist()
+        [[-1.0], [0.0]]
+    """
 
     starts: Array
     ends: Array
@@ -35,10 +56,11 @@ class PhraseLattice:
 
     @cached_property
     def graph(self) -> Lattice:
+        """The nodes and edges as a `Lattice` with a batch of one, for inference in torch."""
         return Lattice(torch.from_numpy(self.starts)[None], torch.from_numpy(self.ends)[None])
 
     def select(self, edges: Array) -> "PhraseLattice":
-        """Some edges, which include a whole path, with their nodes numbered afresh."""
+        """The edges at some indices, which must include a whole path, with nodes numbered afresh."""
         nodes = np.append(self.starts[edges], self.ends[edges])
         starts, ends = np.unique(nodes, return_inverse=True)[1].reshape(2, -1)
         spans, target, features = self.spans[edges], self.target.select(edges), self.features[edges]
@@ -47,9 +69,9 @@ class PhraseLattice:
         )
 
     def prune(self, weights: Array, budget: int) -> "PhraseLattice":
-        """Keep the edges above the lowest threshold on max-marginals that leaves at most `budget`.
+        """Keep at most `budget` edges: those above a threshold on the best score through each.
 
-        The best path stays, even if it is longer than that.
+        `weights` has the shape `[features]`. The best path stays, even if it is over the budget.
         """
         if len(self) <= budget:
             return self
@@ -63,7 +85,7 @@ class PhraseLattice:
         return self.select(np.flatnonzero(kept))
 
     def spell(self, paths: Strings) -> Strings:
-        """The words of each list of edges."""
+        """The words of each path of `best_paths`, as numbers in the vocabulary of `target`."""
         words = self.target.select(paths.symbols)
         return Strings(words.ids, words.offsets[paths.offsets])
 
@@ -77,7 +99,11 @@ class PhraseLattice:
         return self.spell(paths), paths.reduce(np.add, self.features[paths.symbols])
 
     def best_paths(self, scores: Array, k: int, distinct: bool = True) -> Strings:
-        """The edges of the `k` best paths in order; with `distinct`, no two have the same words."""
+        """Find the `k` best paths, given `scores` of shape `[edges]`.
+
+        Item `r` of the result is the edges of the path of rank `r`, in reading order. With `distinct`,
+        no two paths have the same words.
+        """
         if not len(self):
             return Strings.from_lists([[]])
         check_k(k)

@@ -79,7 +79,16 @@ def bleu_of(statistics: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Rows sorted by `sentences`. Every sentence has at least one."""
+    """Candidate translations as their features and BLEU statistics, for `expected_risk`.
+
+    Each translation is a row, and `len(pool)` counts them. Every sentence has at least one.
+
+    Attributes:
+        sentences: `[rows]`: the sentence of each row, in rising order.
+        features: `[rows, features]`.
+        statistics: `[rows, 9]`: the matched n-grams for n from 1 to 4, the translation's n-grams for
+            each n, and the length of the closest reference.
+    """
 
     sentences: NDArray[np.int64]
     features: NDArray[np.float64]
@@ -87,7 +96,13 @@ class Pool:
 
     @classmethod
     def from_candidates(cls, candidates: Candidates, references: Sequence[Text]) -> "Pool":
-        """A sentence with no translation counts as translated by nothing."""
+        """Score each candidate against `references`, a `Text` for each set of them.
+
+        Rows keep their order. A sentence with no translation gets a row with no words.
+
+        Raises:
+            InputError: A set of references has another number of sentences.
+        """
         if not references or any(len(x) != len(candidates) for x in references):
             sizes = [len(x) for x in references]
             raise InputError(f"{len(candidates)} sentences need as many references, got {sizes}")
@@ -103,11 +118,12 @@ class Pool:
 
     @cached_property
     def offsets(self) -> NDArray[np.int64]:
+        """`[sentences + 1]`: where each sentence's rows start, and then where the last ones end."""
         return offsets_of(np.bincount(self.sentences))
 
     @cached_property
     def spread(self) -> NDArray[np.float64]:
-        """Each feature's standard deviation within sentences; 0 if it ranks nothing."""
+        """`[features]`: the standard deviation within sentences; 0 if a feature ranks nothing."""
         means = np.add.reduceat(self.features, self.offsets[:-1]) / np.diff(self.offsets)[:, None]
         spread = (self.features - means[self.sentences]).std(0)
         return np.where(spread > 1e-9, spread, 0)
@@ -126,7 +142,7 @@ class Pool:
         return Pool(sentences[kept], features[kept], statistics[kept])
 
     def bleu(self, weights: Array) -> float:
-        """The BLEU of the translations that these weights rank first."""
+        """The BLEU, from 0 to 100, of the rows that weights of shape `[features]` rank first."""
         scores = self.features @ weights
         is_best = scores == np.maximum.reduceat(scores, self.offsets[:-1])[self.sentences]
         rows = np.flatnonzero(is_best)

@@ -18,8 +18,34 @@ _BREVITY_SHARPNESS = 200.0
 
 
 def expected_risk(pool: Pool, scores: Tensor, temperature: float = 0.0) -> Tensor:
-    """The risk when each sentence draws a row by the softmax of `scores`, less `temperature` times
-    the mean entropy of those draws. `scores` may come from any differentiable model."""
+    """A differentiable loss for raising BLEU, for any model that scores candidate translations.
+
+    Each sentence draws one of its rows by the softmax of `scores`. The risk is minus the log BLEU,
+    from 0 to 1, of the expected n-gram statistics (Smith and Eisner 2006). Each count of n-grams is
+    smoothed by 0.1, and the brevity penalty by a softplus.
+
+    Args:
+        pool: From `Pool.from_candidates`.
+        scores: `[rows]`: a finite score for each row of the pool, on any device.
+        temperature: The weight of the draws' mean entropy, which is taken off the risk.
+
+    Returns:
+        A scalar. Without a temperature, it is near 0 if each draw is surely a reference.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torch
+        >>> from tensorsg.data.corpus import Text
+        >>> from tensorsg.decoding.candidates import Candidates
+        >>> from tensorsg.decoding.pool import Pool
+        >>> from tensorsg.decoding.risk import expected_risk
+        >>> text = Text.from_sentences([["a", "cat"], ["a", "dog"]])
+        >>> found = Candidates(np.array([0, 2]), text, np.zeros(2), (), np.zeros((2, 0)))
+        >>> scores = torch.zeros(2, requires_grad=True)
+        >>> expected_risk(Pool.from_candidates(found, [text.select([0])]), scores).backward()
+        >>> scores.grad.sign().tolist()  # descent raises the score of the reference, "a cat"
+        [-1.0, 1.0]
+    """
     owners = torch.as_tensor(pool.sentences, device=scores.device)
     zeros = scores.new_zeros(len(pool.offsets) - 1)
     tops = zeros.scatter_reduce(0, owners, scores.detach(), "amax", include_self=False)

@@ -24,7 +24,29 @@ _WORDS_AT_ONCE = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Translator:
-    """`notes` is saved with the model: its recipe, its settings and its scores."""
+    """A whole translation system, as `tensorsg train` saves it and `tensorsg translate` runs it.
+
+    This class loads the models of the recipes hiero, em-scfg and bootstrap. It is frozen: to change
+    its weights or its search, use `dataclasses.replace`.
+
+    Attributes:
+        grammar: The rules.
+        language_model: A model of the target language.
+        weights: For the features of `decoder`, by name. A missing weight is 0.
+        parsing: What a derivation may be.
+        search: How much to prune.
+        notes: Anything that JSON can hold. Recipes leave their settings under "config", and the tuned
+            BLEU under "dev_bleu".
+
+    Examples:
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.decoding.translator import Translator
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> grammar = Grammar.from_rules([Rule("X", ["neko"], ["a", "cat"], {})])
+        >>> Translator(grammar, kneser_ney("a cat"), {"LanguageModel": 1.0}).save("model")
+        >>> [best.words for (best,) in Translator.load("model").translate(["neko", "neko !"])]
+        [['a', 'cat'], ['a', 'cat', '!']]
+    """
 
     grammar: Grammar
     language_model: LanguageModel
@@ -48,12 +70,23 @@ class Translator:
 
     @cached_property
     def decoder(self) -> Decoder:
+        """The decoder for these parts, which is built on first use."""
         return Decoder(Parser(self.grammar, self.parsing), self.language_model, self.search)
 
     def translate(self, sentences: Sentences, k: int = 1) -> Iterator[list[Translation]]:
-        """Up to `k` distinct translations of each line or list of tokens, best first.
+        """Translate sentences, reading them in batches as the results are asked for.
 
-        A sentence has none if the grammar cannot derive it, which glue and pass-through rule out.
+        Args:
+            sentences: A `Text`, lines, lists of tokens, or a string with a sentence on each line. One
+                of over 500 words is translated in pieces of 500, and gets only one translation.
+            k: The most translations of a sentence.
+
+        Yields:
+            Each sentence's distinct translations, best first. There are none if the grammar cannot
+                derive it, which glue and pass-through rules prevent.
+
+        Raises:
+            InputError: As in `Decoder.decode`.
         """
         batch: list[Sequence[str]] = []
         size = 0
@@ -78,10 +111,15 @@ class Translator:
                 yield [_joined([x[0] for x in lists])] if all(lists) else []
 
     def save(self, directory: PathLike) -> None:
+        """Write the system as safetensors and JSON, in place of any earlier model of its kind.
+
+        Raises:
+            InputError: The directory holds a model of another kind, or cannot be written.
+        """
         save_model(directory, self.KIND, _VERSION, *self.to_saved())
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """What JSON holds, and the arrays."""
+        """A dict for JSON and a dict of arrays, as a stage of `Stages.run` returns them."""
         settings = {name: getattr(self, name) for name in self.SETTINGS}
         config = {k: dict(x) if isinstance(x, Mapping) else asdict(x) for k, x in settings.items()}
         arrays = {name: getattr(self, name) for name in self.ARRAYS}
@@ -93,13 +131,18 @@ class Translator:
 
     @classmethod
     def load(cls, directory: PathLike) -> Self:
+        """Open a saved system. Nothing is unpickled.
+
+        Raises:
+            InputError: The model is missing, damaged, of another kind, or of a later format.
+        """
         return cls.from_saved(*load_model(directory, cls.KIND, _VERSION), directory)
 
     @classmethod
     def from_saved(
         cls, config: Mapping[str, Any], arrays: Mapping[str, Any], directory: PathLike
     ) -> Self:
-        """`directory` is for messages."""
+        """The system whose `to_saved` gave these. `directory` is for messages."""
         with unpacking(directory):
             fields = {name: kind(**config[name]) for name, kind in cls.SETTINGS.items()}
             for name in cls.PARTS.keys() & config.keys():

@@ -30,6 +30,12 @@ class TuningConfig:
         k_best: Translations of each sentence that a round adds to the pool.
         restarts: MERT's random starting points in each round.
         seed: For MERT's starting points and directions.
+
+    Examples:
+        >>> from tensorsg.decoding.tuning import TuningConfig
+        >>> from tensorsg.models import hiero
+        >>> hiero.Config(tuning=TuningConfig("mert", rounds=12)).tuning
+        TuningConfig(method='mert', rounds=12, k_best=100, restarts=4, seed=0)
     """
 
     method: Literal["mert", "risk"] = "risk"
@@ -46,6 +52,13 @@ class TuningConfig:
 
 
 class Tuned(NamedTuple):
+    """What `tune` returns.
+
+    Attributes:
+        weights: By feature name.
+        bleu: Their BLEU on the development set, from 0 to 100.
+    """
+
     weights: dict[str, float]
     bleu: float
 
@@ -57,10 +70,38 @@ def tune(
     config: TuningConfig | None = None,
     report: Callable[[str], None] | None = None,
 ) -> Tuned:
-    """The weights that decoded with the highest BLEU in any round, the given ones included.
+    """Fit any decoder's feature weights for BLEU on a development set.
 
+    A round decodes the set, adds the k-best lists to a pool, and optimises the weights on the pool.
     A pool that is still growing misleads about weights far from those that filled it. So a round
     goes half way to the pool's optimum if all its translations were new, and all the way if none.
+
+    Args:
+        decode: Takes weights and k, and returns the set's `Candidates`, as
+            `Decoder.prepare(source).decode` does.
+        references: One or more sets of references, each a `Text`, lines or lists of tokens. A flat
+            list of lines is one set.
+        weights: Where to start, by feature name.
+        config: The method and its limits.
+        report: Called with a line of progress in each round.
+
+    Returns:
+        The weights that decoded with the highest BLEU in any round, the given ones included.
+
+    Raises:
+        InputError: A set of references has another number of sentences than `decode` gives.
+
+    Examples:
+        >>> from tensorsg.decoding.decoder import Decoder
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.decoding.tuning import TuningConfig, tune
+        >>> from tensorsg.grammar.parser import Parser
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> parser = Parser(Grammar.from_rules(Rule("X", ["neko"], [x], {x: 1}) for x in ("cat", "cow")))
+        >>> decode = Decoder(parser, kneser_ney("cat cow")).prepare("my neko is here").decode
+        >>> tuned = tune(decode, ["my cat is here"], {"cow": 1.0}, TuningConfig("mert"))
+        >>> decode({"cow": 1.0}).best(), decode(tuned.weights).best(), round(tuned.bleu)
+        (['my cow is here'], ['my cat is here'], 100)
     """
     config = config or TuningConfig()
     generator = np.random.default_rng(config.seed)

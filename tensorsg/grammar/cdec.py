@@ -43,7 +43,23 @@ _BINARY_WEIGHTS = {b"_PHWf": "cdec's binary weights, which hold no names; give t
 
 
 def read_grammar(path: PathLike, encoding: str | None = None) -> Grammar:
-    """Read one rule a line. Blank lines, comments after `#`, links and trees are skipped."""
+    r"""Read a grammar in cdec's format, which has one rule a line.
+
+    Blank lines, lines that start with `#`, and a rule's links and trees are skipped. Features with
+    no name become PhraseModel_0, PhraseModel_1 and so on. The arguments are those of `read_text`.
+
+    Raises:
+        InputError: A line is not such a rule, or has an empty source side, over two nonterminals or
+            a feature that is not finite. The message names the line.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.grammar.cdec import read_grammar
+        >>> _ = Path("rules.txt").write_text("[X] ||| ne [X,1] pas ||| not [X,1] ||| EgivenF=-0.5\n")
+        >>> (rule,) = read_grammar("rules.txt")
+        >>> rule.target, rule.features
+        (['not', Nonterminal(label='X', link=1)], {'EgivenF': -0.5})
+    """
     builder, coarse = GrammarBuilder(), None
     for number, line in enumerate(read_lines(path, encoding), 1):
         if line.strip(" \t\r")[:1] not in ("", "#"):
@@ -150,7 +166,21 @@ def _at_semicolons(word: str) -> list[str]:
 
 
 def read_weights(path: PathLike, encoding: str | None = None) -> dict[str, float]:
-    """Lines of `name value` or `name=value`, as they are written. Of two, the later counts."""
+    r"""Read cdec's weights, from lines of `name value` or `name=value`.
+
+    The values stay in cdec's units. Of two with one name, the later counts. The arguments are those
+    of `read_text`.
+
+    Raises:
+        InputError: A line is not a name and a number, or the file is in cdec's binary form.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.grammar.cdec import read_weights
+        >>> _ = Path("weights.txt").write_text("Glue -1\nLanguageModel=0.5\n")
+        >>> read_weights("weights.txt")
+        {'Glue': -1.0, 'LanguageModel': 0.5}
+    """
     weights = {}
     for number, line in enumerate(read_lines(path, encoding, _BINARY_WEIGHTS), 1):
         if not (line := line.strip(" \t\r")) or line.startswith("#"):
@@ -164,7 +194,25 @@ def read_weights(path: PathLike, encoding: str | None = None) -> dict[str, float
 
 
 def write_grammar(grammar: Grammar, path: PathLike | None) -> None:
-    """Write every rule, with the digits that give back its features exactly."""
+    """Write a grammar in cdec's format, with the digits that give back its features exactly.
+
+    A feature that is 0 is left out. A word that looks like a nonterminal, or that holds `|||`, is
+    written after a backslash.
+
+    Args:
+        grammar: The rules.
+        path: The file, which is compressed if its name ends in .gz, .bz2 or .xz. None is standard
+            output.
+
+    Raises:
+        ValueError: The format cannot hold some word, label or feature name, such as one with a space.
+
+    Examples:
+        >>> from tensorsg.grammar.cdec import write_grammar
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> write_grammar(Grammar.from_rules([Rule("X", ["neko"], ["cat"], {"LogP": -0.5})]), None)
+        [X] ||| neko ||| cat ||| LogP=-0.5
+    """
     _check_names("label", grammar.labels, r"[^\s\[\],]+")
     _check_names("feature name", grammar.feature_names, r"(?!.*\|\|\|)\S+")
     _check_names("word", grammar.source_words.words + grammar.target_words.words, r"[^ \t\r\n]+")

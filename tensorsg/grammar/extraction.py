@@ -21,14 +21,21 @@ _NO_GAP = -1
 
 @dataclass(frozen=True)
 class ExtractionConfig:
-    """Limits on rules. Chiang's are the defaults with `loose: 0`.
+    """Limits on the rules of `extract_grammar`. Those of Chiang (2007) are these with `loose=0`.
 
     Args:
         max_length: Words on each side of an initial phrase pair.
         max_symbols: Words and nonterminals on a rule's source side.
-        max_nonterminals: 0 gives a table of phrase pairs.
+        max_nonterminals: Up to 2; 0 gives a table of phrase pairs.
         loose: Unlinked words at the edges of an initial phrase pair. Gaps never have any.
         count_features: Add LogCount, Singleton and SourceSingleton to the features.
+
+    Examples:
+        >>> from tensorsg.grammar.extraction import ExtractionConfig
+        >>> from tensorsg.models import hiero
+        >>> config = hiero.Config(extraction=ExtractionConfig(loose=0))
+        >>> config.extraction.max_length, config.extraction.max_symbols
+        (10, 5)
     """
 
     max_length: int = 10
@@ -188,12 +195,37 @@ class _Tally:
 def extract_grammar(
     bitext: Bitext, links: Links, config: ExtractionConfig | None = None
 ) -> Grammar:
-    """The rules of a corpus. Each initial phrase pair shares a count of one among its rules.
+    r"""Extract hierarchical translation rules from word-linked sentence pairs (Chiang 2007).
 
-    A rule keeps at least one link, its nonterminals do not touch on the source side, and each
-    stands for a phrase pair with linked words at its edges.
+    A rule is a phrase pair in which up to two smaller ones have become the nonterminal X. It keeps
+    at least one link, and its nonterminals do not touch on the source side. Each initial phrase
+    pair shares a count of one among its rules.
 
-    Features are natural logarithms or indicators; docs/translation.md lists them.
+    Returns:
+        The distinct rules, with these features; logarithms are natural. `EgivenF` and `FgivenE` are
+            the log relative frequencies of the target side given the source side, and the reverse.
+            `LexEgivenF` and `LexFgivenE` are the logs of the mean lexical weights. `RulePenalty` is
+            1, and `Abstraction` is 1 if the rule has a nonterminal. `LogCount` is log(1 + its
+            occurrences). `Singleton` and `SourceSingleton` are 1 if it, or its source side, occurs
+            once.
+
+    Raises:
+        InputError: The links do not fit the bitext.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.data.links import Links
+        >>> from tensorsg.grammar.extraction import extract_grammar
+        >>> bitext = Bitext(*(Text.from_sentences([x.split()]) for x in ("red wine", "vino tinto")))
+        >>> grammar = extract_grammar(bitext, Links.from_lists([[(0, 1), (1, 0)]]))
+        >>> def side(symbols):
+        ...     return " ".join(x if isinstance(x, str) else x.label for x in symbols)
+        >>> print(*sorted(f"{side(x.source)} / {side(x.target)}" for x in grammar), sep="\n")
+        X wine / vino X
+        red / tinto
+        red X / X tinto
+        red wine / vino tinto
+        wine / vino
     """
     config = config or ExtractionConfig()
     tally = _Tally()

@@ -32,7 +32,12 @@ _NO_EDGES = np.empty((0, 4), np.int32)
 
 
 class RuleForests(NamedTuple):
-    """`rules[b, e]` is the parser's number for an edge's rule, or -1 for padding."""
+    """A batch of parse forests, from `parse` or `parse_pairs`, that has yet to be scored.
+
+    Attributes:
+        graph: A hypergraph for each sentence, padded to one number of edges.
+        rules: `[batch, edges]`: the parser's number for each edge's rule, or -1 for padding.
+    """
 
     graph: Hypergraph
     rules: Tensor
@@ -49,13 +54,16 @@ class RuleForests(NamedTuple):
         return cls(graph, table[..., RULE].contiguous())
 
     def to(self, device: torch.device) -> "RuleForests":
-        """Unlike `Hypergraph.to`, it leaves a GPU to plan its own work, which is mostly sorting."""
+        """The same forests on a device.
+
+        Unlike `Hypergraph.to`, it leaves a GPU to plan its own work, which is mostly sorting.
+        """
         if self.rules.device == device:
             return self
         return RuleForests(self.graph._map(lambda x: x.to(device)), self.rules.to(device))
 
     def forest(self, rule_scores: Tensor) -> Forest:
-        """The distribution over derivations, given a score for each of the parser's rules."""
+        """The distribution over derivations, given log scores of shape `[len(parser)]`."""
         rules = self.rules.to(rule_scores.device).clamp(min=0).flatten()
         # On each device, the one whose gradient is added up in a fixed order.
         scores = rule_scores.index_select(0, rules) if rules.is_cpu else rule_scores[rules]
@@ -113,10 +121,55 @@ def pair_edges(parser: Parser, bitext: Bitext) -> Iterator[Array]:
 
 
 def parse(parser: Parser, text: Sentences) -> RuleForests:
-    """A batch with each sentence's source forest."""
+    """Find all derivations of each source sentence, whatever their target, with no pruning.
+
+    Args:
+        parser: The grammar's index.
+        text: A `Text`, lines, lists of tokens, or a string with a sentence on each line.
+
+    Returns:
+        A forest for each sentence. One with no derivation has a log partition of -inf.
+
+    Raises:
+        InputError: A sentence is too long for the chart, or `text` is a flat list of single words,
+            which could be one sentence or several.
+
+    Examples:
+        Each word has two translations. With scores of 0, the partition function counts derivations.
+
+        >>> import torch
+        >>> from tensorsg.grammar.forests import parse
+        >>> from tensorsg.grammar.parser import Parser
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> parser = Parser(Grammar.from_rules(Rule("X", ["the"], [x], {}) for x in ("el", "la")))
+        >>> forest = parse(parser, ["the", "the the the"]).forest(torch.zeros(len(parser)))
+        >>> forest.log_partition().exp().round().tolist()
+        [2.0, 8.0]
+    """
     return RuleForests.from_edges(list(source_edges(parser, as_text(text))))
 
 
 def parse_pairs(parser: Parser, bitext: Bitext) -> RuleForests:
-    """A batch with each pair's biparse forest."""
+    """Find all derivations that yield both sides of each sentence pair, with no pruning.
+
+    The log partition of such a forest, less that of `parse`, is log p(target | source).
+
+    Returns:
+        A forest for each pair. One that the grammar cannot derive has a log partition of -inf.
+
+    Raises:
+        InputError: A sentence is too long for the chart.
+
+    Examples:
+        >>> import torch
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.grammar.forests import parse_pairs
+        >>> from tensorsg.grammar.parser import Parser
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> parser = Parser(Grammar.from_rules([Rule("X", ["the"], ["el"], {"LogP": -0.5})]))
+        >>> pairs = Bitext(Text.from_sentences([["the"]] * 2), Text.from_sentences([["el"], ["la"]]))
+        >>> scores = torch.tensor(parser.scores({"LogP": 1.0}))
+        >>> parse_pairs(parser, pairs).forest(scores).log_partition().round(decimals=2).tolist()
+        [-0.5, -inf]
+    """
     return RuleForests.from_edges(list(pair_edges(parser, bitext)))

@@ -152,11 +152,29 @@ def _orientations(path: PathLike, encoding: str | None) -> dict[_Sides, list[flo
 def read_phrase_table(
     path: PathLike, reordering: PathLike | None = None, encoding: str | None = None
 ) -> Grammar:
-    """The first four scores are `SCORES`, and any more are Score4 and so on. A sparse feature
-    keeps its name, after Sparse_.
+    r"""Read a phrase table in Moses's text format, `source ||| target ||| probabilities`.
 
-    `reordering` is an msd-bidirectional table, -fe or -f. A pair that it lacks has 0 for those
-    features.
+    Args:
+        path: The table, which is opened as in `read_text`.
+        reordering: An msd-bidirectional table, -fe or -f. A pair that it lacks has 0 for its features.
+        encoding: As in `read_text`.
+
+    Returns:
+        A grammar with no nonterminals, whose features are the natural logs of the scores, and at least
+            -100. They are named as in `extract_phrase_table`, and any past the fourth are Score4 and
+            so on. A sparse feature keeps its value, and its name after `Sparse_`.
+
+    Raises:
+        InputError: The table is binarised, factored or hierarchical; a score is negative; lines
+            differ in their numbers of scores; or the two tables share no pair.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from tensorsg.grammar.moses import read_phrase_table
+        >>> _ = Path("table.txt").write_text("neko ||| a cat ||| 1 1 0.5 1\n")
+        >>> (rule,) = read_phrase_table("table.txt")
+        >>> rule.target, round(rule.features["EgivenF"], 3)  # log 0.5
+        (['a', 'cat'], -0.693)
     """
     orientations = _orientations(reordering, encoding) if reordering else {}
     builder, names, is_matched = GrammarBuilder(), None, not reordering
@@ -229,7 +247,25 @@ def _write(
 
 
 def write_phrase_table(table: Grammar, path: PathLike, reordering: PathLike | None = None) -> None:
-    """Sorted, as Moses's binarisers need it. `REORDERING` goes to the second file, if given."""
+    """Write a phrase table in Moses's text format, sorted as its binarisers need it.
+
+    Args:
+        table: Phrase pairs whose features are natural logs, which are written as probabilities.
+        path: The file, which is compressed if its name ends in .gz, .bz2 or .xz. "-" is standard
+            output.
+        reordering: A file for the six reordering features, which the first file never holds.
+
+    Raises:
+        InputError: A rule has a nonterminal, or there are no reordering features for `reordering`.
+
+    Examples:
+        >>> import math
+        >>> from tensorsg.grammar.moses import write_phrase_table
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> rule = Rule("X", ["neko"], ["a", "cat"], {"FgivenE": math.log(0.5)})
+        >>> write_phrase_table(Grammar.from_rules([rule]), "-")
+        neko ||| a cat ||| 0.5
+    """
     if table.arity.any():
         raise InputError("a phrase table can have no nonterminal")
     if reordering is not None and not set(REORDERING) <= set(table.feature_names):

@@ -30,6 +30,13 @@ class ParserConfig:
         glue: Allow several derivations side by side, in order.
         pass_through: Copy each word that has no rule of its own.
         max_span: The most source words under one of the grammar's rules; None for no limit.
+
+    Examples:
+        >>> from tensorsg.grammar.parser import Parser, ParserConfig
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> grammar = Grammar.from_rules([Rule("X", ["neko"], ["cat"], {})])
+        >>> len(Parser(grammar)), len(Parser(grammar, ParserConfig(glue=False, pass_through=False)))
+        (4, 2)
     """
 
     start: list[str] | None = None
@@ -43,12 +50,31 @@ class ParserConfig:
 
 
 class Parser:
-    """Matches a grammar's source sides against sentences.
+    """A grammar that is indexed for `parse`, `parse_pairs` and `Decoder`.
 
-    Rules keep their numbers, and those that the parser adds come after them. For each start label
-    A and a goal G that is none of the grammar's labels, these are G -> A; with `glue`, G -> G A,
-    which has the feature Glue; and with `pass_through`, A -> w/w for each word that has no rule of
-    its own, which has the feature PassThrough.
+    Rules keep their numbers, and those that the parser adds come after them; `len(parser)` counts
+    both. With a goal G that is none of the grammar's labels, the added rules are, in order:
+
+    1. G -> A, for each start label A;
+    2. with `glue`, G -> G A for each start label, which has the feature Glue;
+    3. with `pass_through`, A -> w/w for each label, which has the feature PassThrough and copies
+       any word that has no rule of its own.
+
+    Attributes:
+        grammar: The rules that it was given.
+        config: What a derivation may be.
+        feature_names: The grammar's, and then Glue and PassThrough.
+
+    Raises:
+        InputError: A rule has an empty source side or a feature that is not finite, unary rules form
+            a cycle, or `config.start` names a label that the grammar lacks.
+
+    Examples:
+        >>> from tensorsg.grammar.parser import Parser
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> parser = Parser(Grammar.from_rules([Rule("X", ["neko"], ["cat"], {"Count": 3})]))
+        >>> parser.scores({"Count": 2, "Glue": -1, "PassThrough": -5}).tolist()
+        [6.0, 0.0, -1.0, -5.0]
     """
 
     def __init__(self, grammar: Grammar, config: ParserConfig | None = None) -> None:
@@ -89,7 +115,7 @@ class Parser:
         return len(self.target)
 
     def features(self, rules: Array) -> NDArray[np.float64]:
-        """A row for each of these rules, with a column for each of `feature_names`."""
+        """`[len(rules), len(feature_names)]`: the features of the rules with these numbers."""
         own, names = rules < len(self.grammar), self.feature_names
         rows = np.zeros((len(rules), len(names)))
         rows[own, : len(self.grammar.feature_names)] = self.grammar.features[rules[own]]
@@ -99,7 +125,11 @@ class Parser:
         return rows
 
     def scores(self, weights: Mapping[str, float]) -> NDArray[np.float64]:
-        """Every rule's weighted sum of features. A feature with no weight counts for nothing."""
+        """`[len(parser)]`: every rule's weighted sum of features. A missing weight is 0.
+
+        Raises:
+            InputError: A weight is not finite, or names no feature.
+        """
         vector = weight_vector(weights, self.feature_names)
         own = self.grammar.features @ vector[: len(self.grammar.feature_names)]
         return np.append(own, self.features(np.arange(len(self.grammar), len(self))) @ vector)

@@ -29,11 +29,17 @@ _SMOOTHING = 0.5
 
 @dataclass(frozen=True)
 class PhraseConfig:
-    """Limits on phrase pairs.
+    """Limits on the pairs of `extract_phrase_table`.
 
     Args:
         max_length: Words on each side.
         loose: Unlinked words at a pair's four edges together.
+
+    Examples:
+        >>> from tensorsg.grammar.phrase_table import PhraseConfig
+        >>> from tensorsg.models import phrase
+        >>> phrase.Config(extraction=PhraseConfig(max_length=3)).extraction
+        PhraseConfig(max_length=3, loose=4)
     """
 
     max_length: int = 7
@@ -95,7 +101,27 @@ def _orientations(bitext: Bitext, links: Links, pairs: Array) -> tuple[Array, Ar
 def extract_phrase_table(
     bitext: Bitext, links: Links, config: PhraseConfig | None = None
 ) -> Grammar:
-    """The phrase pairs that agree with the links, with `SCORES` and `REORDERING`."""
+    """Extract and score the phrase pairs that agree with word links (Koehn et al. 2003).
+
+    Returns:
+        A grammar with no nonterminals, whose features are natural logs. The first four are `FgivenE`,
+            `LexFgivenE`, `EgivenF` and `LexEgivenF`, as in `extract_grammar`. Then come the
+            probabilities of a pair's orientation to its neighbours in the target (Koehn et al. 2005):
+            `PreviousMonotone`, `PreviousSwap`, `PreviousDiscontinuous`, and the same for `Next`.
+            Each orientation's count is smoothed by 0.5.
+
+    Raises:
+        InputError: The links do not fit the bitext.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.data.links import Links
+        >>> from tensorsg.grammar.phrase_table import extract_phrase_table
+        >>> bitext = Bitext(*(Text.from_sentences([x.split()]) for x in ("red wine", "vino tinto")))
+        >>> table = extract_phrase_table(bitext, Links.from_lists([[(0, 1), (1, 0)]]))
+        >>> sorted((rule.source, rule.target) for rule in table)
+        [(['red'], ['tinto']), (['red', 'wine'], ['vino', 'tinto']), (['wine'], ['vino'])]
+    """
     config = config or PhraseConfig()
     length = config.max_length
     table = extract_grammar(bitext, links, ExtractionConfig(length, length, 0, config.loose, False))

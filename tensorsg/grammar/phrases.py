@@ -104,10 +104,29 @@ def _phrases(
 
 
 def phrase_pairs(bitext: Bitext, links: Links, max_length: int = 10, loose: int = 0) -> Array:
-    """Every occurrence of a phrase pair, as `PHRASE` records; the tight ones are sorted by `i`.
+    """Find every occurrence of a phrase pair: two spans that hold at least one link and cut none.
 
-    A pair holds at least one link and cuts none. It has at most `max_length` words a side, and at
-    most `loose` unlinked words at its four edges together.
+    Args:
+        bitext: The sentence pairs.
+        links: Their word links.
+        max_length: The most words on a side.
+        loose: The most unlinked words at a pair's four edges together.
+
+    Returns:
+        `[occurrences]` NumPy records with the fields `i`, `j`, `p`, `q` and `tight`. A pair is the
+            source tokens `i:j` and the target tokens `p:q`, counted through the whole corpus. A
+            tight one has a linked word at each edge; those are sorted by `i`.
+
+    Raises:
+        InputError: The links do not fit the bitext.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.data.links import Links
+        >>> from tensorsg.grammar.phrases import phrase_pairs
+        >>> bitext = Bitext(*(Text.from_sentences([x.split()]) for x in ("red wine", "vino tinto")))
+        >>> phrase_pairs(bitext, Links.from_lists([[(0, 1), (1, 0)]])).tolist()
+        [(0, 1, 1, 2, True), (0, 2, 0, 2, True), (1, 2, 0, 1, True)]
     """
     sides = linked_sides(bitext, links)
     found = np.empty(_phrases(*sides, max_length, loose, np.empty(0, PHRASE)), PHRASE)
@@ -116,10 +135,26 @@ def phrase_pairs(bitext: Bitext, links: Links, max_length: int = 10, loose: int 
 
 
 def lexical_weights(bitext: Bitext, links: Links) -> tuple[NDArray[np.float64], ...]:
-    """Each source token's log w(f | e), and each target token's log w(e | f) (Koehn et al. 2003).
+    """Score how well each token is explained by the words it is linked to (Koehn et al. 2003).
 
-    That is the mean of the word's relative frequencies given the words that it is linked to, or
-    given NULL. No phrase pair cuts a link, so its lexical weight is the sum over its tokens.
+    A token's weight is the mean of its word's relative frequencies given those words, or given NULL.
+    No phrase pair cuts a link, so a pair's log lexical weight is the sum over its tokens.
+
+    Returns:
+        log w(f | e) of shape `[source tokens]`, and log w(e | f) of shape `[target tokens]`. They
+            follow the order of each side's `ids`, and the logarithms are natural.
+
+    Raises:
+        InputError: The links do not fit the bitext.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.data.links import Links
+        >>> from tensorsg.grammar.phrases import lexical_weights
+        >>> bitext = Bitext(*(Text.from_sentences([x.split()]) for x in ("the the", "el la")))
+        >>> np.exp(lexical_weights(bitext, Links.from_lists([[(0, 0), (1, 1)]]))).round(2).tolist()
+        [[1.0, 1.0], [0.5, 0.5]]
     """
     f, e = _token_links(bitext, links)
     source, target = bitext.source.ids, bitext.target.ids

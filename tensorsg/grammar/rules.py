@@ -19,14 +19,37 @@ _MAX_FEATURES = 1000
 
 
 class Nonterminal(NamedTuple):
-    """`link` is the same on both sides of a rule."""
+    """A gap on one side of a `Rule`.
+
+    Attributes:
+        label: The left-hand side of the rules that may fill it.
+        link: A number that pairs it with the same gap on the rule's other side.
+
+    Examples:
+        >>> from tensorsg.grammar.rules import Grammar, Nonterminal, Rule
+        >>> gap = Nonterminal("X", 1)
+        >>> Grammar.from_rules([Rule("X", ["ne", gap, "pas"], ["not", gap], {})]).arity.tolist()
+        [1]
+    """
 
     label: str
     link: int
 
 
 class Rule(NamedTuple):
-    """One rule, for reading and writing. Every string on its sides is a word."""
+    """One synchronous rule, as a `Grammar` takes it and gives it back.
+
+    Attributes:
+        lhs: The label of its left-hand side.
+        source: A list of words and of up to two `Nonterminal`s. Every string in it is a word.
+        target: A list of words and of the same nonterminals, in any order.
+        features: Values by name. A feature that a rule lacks is 0.
+
+    Examples:
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> Grammar.from_rules([Rule("X", ["neko"], ["a", "cat"], {"EgivenF": -0.5})])[0]
+        Rule(lhs='X', source=['neko'], target=['a', 'cat'], features={'EgivenF': -0.5})
+    """
 
     lhs: str
     source: Sequence[str | Nonterminal]
@@ -36,10 +59,33 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grammar:
-    """Rules with up to two nonterminals, in arrays with a row for each rule.
+    """A table of synchronous rules with up to two nonterminals, in arrays with a row for each rule.
 
-    A symbol from 0 up is a word. In `source`, `~k` (that is, `-1 - k`) is a nonterminal with the
-    label `labels[k]`; in `target`, `~k` is linked to the source's nonterminal number `k`.
+    Make one with `from_rules`, `read_grammar` or `extract_grammar`. `len(grammar)` counts the rules,
+    and indexing and iteration give `Rule`s. A phrase table is a grammar with no nonterminals.
+
+    Attributes:
+        labels: The names of the nonterminals.
+        source_words: The vocabulary of the source sides.
+        target_words: That of the target sides.
+        lhs: `[rules]`: each left-hand side's place in `labels`.
+        source: `source[r]` is the symbols of rule `r`'s source side. One from 0 up is a word, and
+            `~k` (that is, `-1 - k`) is a nonterminal with the label `labels[k]`.
+        target: Likewise, but here `~k` is linked to the source's nonterminal number `k`, from 0.
+        feature_names: The name of each column of `features`.
+        features: `[rules, features]`.
+
+    Raises:
+        ValueError: The shapes disagree, a symbol is out of range, or two features share a name.
+
+    Examples:
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> rules = [Rule("X", ["neko"], ["cat"], {"Count": 3}), Rule("X", ["neko"], ["puss"], {})]
+        >>> grammar = Grammar.from_rules(rules).with_features({"Bias": 1})
+        >>> grammar.feature_names, grammar.features.tolist()
+        (('Count', 'Bias'), [[3.0, 1.0], [0.0, 1.0]])
+        >>> [rule.target for rule in grammar.select(grammar.feature("Count") > 0)]
+        [['cat']]
     """
 
     labels: tuple[str, ...]
@@ -67,6 +113,12 @@ class Grammar:
 
     @classmethod
     def from_rules(cls, rules: Iterable[Rule]) -> "Grammar":
+        """Pack rules into a table, in their order.
+
+        Raises:
+            ValueError: A rule has over two nonterminals, or does not have each once on each side with
+                the same label; or there are over 1,000 feature names.
+        """
         builder = GrammarBuilder()
         for rule in rules:
             builder.add(rule)
@@ -93,10 +145,11 @@ class Grammar:
 
     @property
     def arity(self) -> NDArray[np.int32]:
-        """Each rule's number of nonterminals."""
+        """`[rules]`: each rule's number of nonterminals."""
         return self.source.count(self.source.symbols < 0)
 
     def feature(self, name: str) -> Array:
+        """`[rules]`: one feature's values."""
         return self.features[:, self.feature_names.index(name)]
 
     def select(self, which: ArrayLike | slice) -> "Grammar":
@@ -108,7 +161,7 @@ class Grammar:
         )
 
     def with_features(self, columns: Mapping[str, ArrayLike]) -> "Grammar":
-        """The same rules with these features added or replaced."""
+        """The same rules with features added or replaced, each a number or of shape `[rules]`."""
         names = tuple(dict.fromkeys([*self.feature_names, *columns]))
         features = np.zeros((len(self), len(names)), self.features.dtype)
         features[:, : len(self.feature_names)] = self.features
@@ -117,12 +170,12 @@ class Grammar:
         return replace(self, feature_names=names, features=features)
 
     def source_groups(self) -> NDArray[np.int32]:
-        """A number shared by the rules with one left-hand side and one source side."""
+        """`[rules]`: a number shared by the rules with one left-hand side and one source side."""
         trie = Trie()
         return trie.add(self.source, trie.step(0, self.lhs))
 
     def target_groups(self) -> NDArray[np.int32]:
-        """Likewise for the target side, whose nonterminals count by label and not by link."""
+        """`[rules]`: likewise for the target side, whose nonterminals count by label alone."""
         symbols = self.target.symbols.copy()
         gaps = np.flatnonzero(symbols < 0)
         arity = self.arity
@@ -132,7 +185,7 @@ class Grammar:
         return trie.add(Strings(symbols, self.target.offsets), trie.step(0, self.lhs))
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """What JSON holds, and the arrays."""
+        """A dict for JSON and a dict of arrays, as a stage of `Stages.run` returns them."""
         config = {
             "labels": self.labels,
             "source_words": self.source_words.words,
@@ -150,6 +203,7 @@ class Grammar:
 
     @classmethod
     def from_saved(cls, config: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Grammar":
+        """The grammar whose `to_saved` gave these."""
         return cls(
             tuple(config["labels"]),
             Vocabulary(config["source_words"]),
