@@ -23,8 +23,11 @@ RECIPES = {
     "qpdg": ("tensorsg.models.qpdg", "qpdg"),
     "dmv": ("tensorsg.models.dmv", "dmv"),
 }
-"""Each recipe's module, which offers what tensorsg.models.recipes says, and the kind of model that
-it saves."""
+"""For each name that `tensorsg train` takes: the recipe's module, and the kind of model it saves.
+
+The module has a dataclass `Config`, which `--config` fills, and a function
+`train(data, config, directory, hardware)`.
+"""
 
 
 class _OneOrTwoFiles(click.Command):

@@ -16,7 +16,10 @@ TRANSLATORS = {
     "udsgi": "tensorsg.models.udsgi.translation",
     "qpdg": "tensorsg.models.qpdg",
 }
-"""For each kind of saved model, a module with a `Translator` and its `LONGEST` sentence."""
+"""For each kind of saved model that `tensorsg translate` runs: the module of its `Translator`.
+
+The module also has `LONGEST`, the most words that it translates in one piece.
+"""
 
 
 @click.command("translate")

@@ -26,6 +26,14 @@ class WordClasses:
         vocabulary: The words that were classed, the commonest first.
         classes: `[words]`: the class of each, below `size`.
         size: The number of classes, and also the class of every other word.
+
+    Examples:
+        >>> from tensorsg.data.classes import induce_classes
+        >>> from tensorsg.data.corpus import Text
+        >>> text = Text.from_sentences([["very", "very", "old"]])
+        >>> classes = induce_classes(text, size=1)
+        >>> classes.tag(text).sentence(0), classes.lookup(["new"]).tolist()
+        (['C0', 'C0', 'C1'], [1])
     """
 
     vocabulary: Vocabulary

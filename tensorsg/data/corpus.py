@@ -109,7 +109,8 @@ class Text:
     """Tokenised sentences, held as one flat array of word numbers.
 
     `len(text)` counts the sentences. `text[k]` is the word numbers of sentence `k`, and iteration
-    gives those of each in turn. A text can be part of a Lightning batch, and stays on the host.
+    gives those of each in turn. A `Text`, `Treebank`, `Bitext` or `Links` can be a Lightning batch,
+    or part of one, and its arrays stay on the host.
 
     Attributes:
         ids: `[tokens]`: the number of each token's word.

@@ -46,8 +46,8 @@ class Links:
         >>> links = Links.from_lists([[(0, 1), (2, 0)], [], [(0, 0)]])
         >>> links.offsets.tolist(), links[0].tolist()
         ([0, 2, 2, 3], [[0, 1], [2, 0]])
-        >>> links.swapped().to_lists()
-        [[(1, 0), (0, 2)], [], [(0, 0)]]
+        >>> links.select([0, 2]).swapped().to_lists()
+        [[(1, 0), (0, 2)], [(0, 0)]]
     """
 
     pairs: NDArray[np.int32]
@@ -182,14 +182,15 @@ def read_links(path: PathLike, encoding: str | None = None, one_based: bool = Fa
         path: A line of `i-j` links for each sentence pair, alone or after a source and a target
             column; or GIZA++'s or NAACL's form. It is opened as in `read_text`.
         encoding: As in `read_text`.
-        one_based: Whether `i` and `j` count from 1. A link to word 0, which is no word, is then left
-            out with a warning. GIZA++'s and NAACL's forms need no such flag.
+        one_based: Whether `i` and `j` count from 1. A link to word 0, which is no word, is then
+            left out with a warning. GIZA++'s and NAACL's forms need no such flag.
 
     Returns:
         Links that count from 0.
 
     Raises:
-        InputError: A line is in none of these forms, or a link lies outside the sentences beside it.
+        InputError: A line is in none of these forms, or a link lies outside the sentences beside
+            it.
 
     Examples:
         >>> from pathlib import Path

@@ -34,8 +34,8 @@ def aer(links: Any, gold: Any) -> AlignmentScore:
     link counts once, and 0 / 0 is 1.
 
     Args:
-        links: `Links`, `Gold`, a list of (source, target) positions for each sentence pair, or lines
-            of `i-j` links.
+        links: `Links`, `Gold`, a list of (source, target) positions for each sentence pair, or
+            lines of `i-j` links.
         gold: The reference, in any of those forms. In lines, `ipj` is a possible link.
 
     Raises:

@@ -18,8 +18,16 @@ _TIE = 1e-9
 def project_spans(spans: Iterable[Sequence[Any]], links: Any) -> list[tuple[Any, ...] | None]:
     """Carry labelled spans, such as entities or markup, from a sentence to its translation.
 
-    A result starts and ends at words that are linked to the span, and leaves out a stray link that
-    lies beyond other words. Nested spans stay nested, and spans that are apart stay apart.
+    A result is the run of target words with the best score. A word that is linked to the span gains
+    the share of its links that come from there, a word that is linked only elsewhere costs 1, and
+    an unaligned word costs 1/4. Of equal runs the longest wins, and then the first. So a result
+    starts and ends at linked words, and leaves out a stray link if the words on the way to it cost
+    more than it gains. A span with no links or no words gives None.
+
+    A span inside another lies inside the other's result, or gives None if it has no link there.
+    Spans that are apart stay apart: a word that both want goes to the one with more links to it,
+    then to the longer, then to the earlier, and a span that is left with nothing gives None. Spans
+    that partly overlap do not constrain each other.
 
     Args:
         spans: `(start, end, ...)` in source tokens from 0, the end excluded. The rest, such as a
@@ -27,8 +35,7 @@ def project_spans(spans: Iterable[Sequence[Any]], links: Any) -> list[tuple[Any,
         links: One sentence pair's (source, target) positions, or its line of `i-j` links.
 
     Returns:
-        For each span in order, `(start, end, ...)` in target tokens. It is None if the span has no
-            links, or if other spans leave it no word.
+        For each span in order, `(start, end, ...)` in target tokens, or None.
 
     Raises:
         InputError: A span lacks 0 <= start <= end, or the links are those of several pairs.
@@ -36,8 +43,7 @@ def project_spans(spans: Iterable[Sequence[Any]], links: Any) -> list[tuple[Any,
     Examples:
         From "Ana likes red wine" to "Ana ama el vino tinto":
 
-        >>> from tensorsg import project_spans
-        >>> project_spans([(0, 1, "PER"), (2, 4, "<b>")], [(0, 0), (1, 1), (2, 4), (3, 3)])
+        >>> sg.project_spans([(0, 1, "PER"), (2, 4, "<b>")], [(0, 0), (1, 1), (2, 4), (3, 3)])
         [(0, 1, 'PER'), (3, 5, '<b>')]
     """
     given = [_checked(span) for span in in_order(spans, "spans")]

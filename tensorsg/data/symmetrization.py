@@ -35,10 +35,11 @@ class _Union(NamedTuple):
 
 
 def symmetrize(forward: Any, reverse: Any, method: str = "grow-diag-final-and") -> Links:
-    """Combine the links of two directional aligners into one alignment (Koehn et al. 2003).
+    """Combine two directional aligners' links into one alignment (Koehn, Och and Marcu 2003).
 
     Args:
-        forward: `Links`, a list of (source, target) positions for each pair, or lines of `i-j` links.
+        forward: `Links`, a list of (source, target) positions for each pair, or lines of `i-j`
+            links.
         reverse: The other direction's links. They too give the source first, as fast_align and
             eflomal write them.
         method: "intersect" or "union"; "grow-diag", which grows the intersection by neighbouring

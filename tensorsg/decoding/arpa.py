@@ -202,6 +202,8 @@ def read_arpa(path: PathLike, encoding: str | None = None) -> LanguageModel:
 def write_arpa(model: LanguageModel, path: PathLike | None) -> None:
     """Write a language model as ARPA text, whose logarithms have base 10.
 
+    A text's own words `<s>`, `</s>` and `<unk>` are written after a backslash.
+
     Args:
         model: The model.
         path: The file, which is compressed if its name ends in .gz, .bz2 or .xz. None is standard

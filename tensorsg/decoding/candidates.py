@@ -38,14 +38,15 @@ class Candidates:
         scores: `[rows]`.
         feature_names: The name of each column of `features`.
         features: `[rows, features]`.
-        rules: From `Decoder`, `rules[row]` is the parser's numbers for the rules of that derivation,
-            from the top down and in target order. Other decoders leave it None.
+        rules: From `Decoder`, `rules[row]` is the parser's numbers for the rules of that
+            derivation, from the top down and in target order. Other decoders leave it None.
 
     Examples:
         >>> import numpy as np
         >>> from tensorsg.data.corpus import Text
         >>> from tensorsg.decoding.candidates import Candidates
-        >>> text, scores = Text.from_sentences([["cat"], ["puss"], ["dog"]]), np.array([-1, -2, -1.0])
+        >>> text = Text.from_sentences([["cat"], ["puss"], ["dog"]])
+        >>> scores = np.array([-1.0, -2.0, -1.0])
         >>> found = Candidates(np.array([0, 2, 3]), text, scores, ("LogP",), scores[:, None])
         >>> found.best(), found[0][1]
         (['cat', 'dog'], Translation(words=['puss'], score=-2.0, features={'LogP': -2.0}))

@@ -53,17 +53,18 @@ class SpanFeature(NamedTuple):
 
     Attributes:
         name: One of the parser's features, to which the values are added.
-        values: Takes a sentence `[words]` in the grammar's word numbers, with -1 for an unknown word,
-            and the starts `[spans]` and ends `[spans]` of spans, the ends excluded. Returns `[spans]`.
+        values: Takes a sentence `[words]` in the grammar's word numbers, with -1 for an unknown
+            word, and the starts `[spans]` and ends `[spans]` of spans, the ends excluded. Returns
+            `[spans]`.
 
     Examples:
         >>> from tensorsg.decoding.decoder import Decoder, SpanFeature
         >>> from tensorsg.decoding.language_model import kneser_ney
         >>> from tensorsg.grammar.parser import Parser
         >>> from tensorsg.grammar.rules import Grammar, Rule
-        >>> parser = Parser(Grammar.from_rules([Rule("X", ["ice", "cream"], ["glace"], {"Width": 0})]))
+        >>> grammar = Grammar.from_rules([Rule("X", ["ice", "cream"], ["glace"], {"Width": 0})])
         >>> width = SpanFeature("Width", lambda words, starts, ends: ends - starts)
-        >>> decoder = Decoder(parser, kneser_ney("glace"), span_feature=width)
+        >>> decoder = Decoder(Parser(grammar), kneser_ney("glace"), span_feature=width)
         >>> decoder.decode("ice cream", {"PassThrough": -1})[0][0].features["Width"]
         2.0
     """
@@ -102,6 +103,8 @@ class Decoder:
         >>> decoder = Decoder(parser, kneser_ney(["la casa", "el perro"], order=2))
         >>> [x.words for x in decoder.decode("the casa", {"LanguageModel": 1.0}, k=5)[0]]
         [['la', 'casa'], ['el', 'casa']]
+        >>> decoder.prepare("the perro").decode({"LanguageModel": 1.0}).best()
+        ['el perro']
     """
 
     def __init__(
@@ -127,8 +130,8 @@ class Decoder:
             k: The most translations of a sentence.
 
         Raises:
-            InputError: A weight is not finite or names no feature, `k` is not positive, a sentence is
-                too long for the pop limit, or `source` is a flat list of single words.
+            InputError: A weight is not finite or names no feature, `k` is not positive, a sentence
+                is too long for the pop limit, or `source` is a flat list of single words.
         """
         return self.prepare(source).decode(weights, k)
 

@@ -40,20 +40,25 @@ def _escaped(words: Iterable[str]) -> list[str]:
 class LanguageModel:
     """A back-off n-gram language model, from `kneser_ney` or `read_arpa`.
 
-    Its methods take a `Text`, lines, lists of tokens, or a string with a sentence on each line.
+    Its methods take a `Text`, lines, lists of tokens, or a string with a sentence on each line. A
+    flat list of single words could be one sentence or several, and is refused.
 
     Attributes:
-        vocabulary: `<unk>`, `<s>` and `</s>`, and then the words. A word of the text that looks like
-            one of those three is held with a backslash before it.
-        orders: For each n from 1, the n-grams' `words` of shape `[n-grams, n]`, and their `log_probs`
-            and `backoffs` of shape `[n-grams]`. Logarithms are natural.
+        vocabulary: `<unk>`, `<s>` and `</s>`, and then the words. A word of the text that looks
+            like one of those three is held with a backslash before it.
+        orders: For each n from 1, the n-grams' `words` of shape `[n-grams, n]`, and their
+            `log_probs` and `backoffs` of shape `[n-grams]`. Logarithms are natural.
 
     Examples:
-        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.decoding.language_model import LanguageModel, kneser_ney
         >>> model = kneser_ney(["the cat sleeps", "the dog sleeps"], order=2)
         >>> fluent, jumbled = model.log_probs(["the cat sleeps", "sleeps cat the"])
-        >>> print(fluent > jumbled, model.lookup(["the", "zebra"]))
-        True [3 0]
+        >>> print(fluent > jumbled, model.perplexity("the cat") < model.perplexity("cat the"))
+        True True
+        >>> model.lookup(["the", "zebra"]).tolist()
+        [3, 0]
+        >>> LanguageModel.from_saved(*model.to_saved()).order
+        2
     """
 
     vocabulary: Vocabulary
@@ -182,8 +187,8 @@ def _discounts(counts: Array) -> Array:
 def kneser_ney(text: Sentences, order: int = 4) -> LanguageModel:
     """Estimate an n-gram language model by interpolated modified Kneser-Ney smoothing.
 
-    The estimate is that of Chen and Goodman (1998), unpruned, as in KenLM's lmplz. An order with too
-    few counts to estimate its discounts gets 0.5, 1 and 1.5.
+    The estimate is that of Chen and Goodman (1998), unpruned, as in KenLM's lmplz. An order with
+    too few counts to estimate its discounts gets 0.5, 1 and 1.5.
 
     Args:
         text: A `Text`, lines, lists of tokens, or a string with a sentence on each line.

@@ -134,8 +134,9 @@ def read_plf(path: PathLike, encoding: str | None = None) -> Iterator[PhraseLatt
     The arguments are those of `read_text`.
 
     Yields:
-        Lattices whose scores are as they were written, and whose spans are all (-1, -1). A score with
-            no name is Score0, Score1 and so on, and one that an edge lacks is 0. `*EPS*` is no word.
+        Lattices whose scores are as they were written, and whose spans are all (-1, -1). A score
+            with no name is Score0, Score1 and so on, and one that an edge lacks is 0. `*EPS*` is no
+            word.
 
     Raises:
         InputError: A line is not one whole lattice, or no path leads to its last node.

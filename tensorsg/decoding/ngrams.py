@@ -74,7 +74,8 @@ def append_word(table: Table, fragment: Fragment, word: int) -> Fragment:
         >>> from tensorsg.decoding.ngrams import append_word, sentence_start
         >>> @numba.njit
         ... def one_word_sentence(table, word):
-        ...     return append_word(table, append_word(table, sentence_start(table), word), table.end)
+        ...     begun = append_word(table, sentence_start(table), word)
+        ...     return append_word(table, begun, table.end)
         >>> model = kneser_ney("cat", order=2)
         >>> found = one_word_sentence(model.table, model.lookup("cat")[0])
         >>> print(round(found.log_prob, 3), model.log_probs("cat").round(3))
@@ -108,8 +109,9 @@ def append_fragment(
         whole: Its `whole`.
 
     Returns:
-        The joined fragment. Its `log_prob` is the first one's, plus the change that their new context
-            makes for the second one's words. The second one's own `log_prob` is yours to add.
+        The joined fragment. Its `log_prob` is the first one's, plus the change that their new
+            context makes for the second one's words. The second one's own `log_prob` is yours to
+            add.
 
     Examples:
         >>> import numba
@@ -120,7 +122,8 @@ def append_fragment(
         ...     start = ngrams.sentence_start(table)
         ...     alone = ngrams.append_word(table, ngrams.empty_fragment(), word)
         ...     joined = ngrams.append_fragment(table, start, alone.left, alone.right, alone.whole)
-        ...     return joined.log_prob + alone.log_prob, ngrams.append_word(table, start, word).log_prob
+        ...     direct = ngrams.append_word(table, start, word)
+        ...     return joined.log_prob + alone.log_prob, direct.log_prob
         >>> model = kneser_ney("cat", order=2)
         >>> [round(x, 3) for x in two_ways(model.table, model.lookup("cat")[0])]
         [-0.345, -0.345]

@@ -60,7 +60,7 @@ class PhraseLattice:
         return Lattice(torch.from_numpy(self.starts)[None], torch.from_numpy(self.ends)[None])
 
     def select(self, edges: Array) -> "PhraseLattice":
-        """The edges at some indices, which must include a whole path, with nodes numbered afresh."""
+        """Some edges, which include a whole path, with their nodes numbered afresh."""
         nodes = np.append(self.starts[edges], self.ends[edges])
         starts, ends = np.unique(nodes, return_inverse=True)[1].reshape(2, -1)
         spans, target, features = self.spans[edges], self.target.select(edges), self.features[edges]
@@ -101,8 +101,8 @@ class PhraseLattice:
     def best_paths(self, scores: Array, k: int, distinct: bool = True) -> Strings:
         """Find the `k` best paths, given `scores` of shape `[edges]`.
 
-        Item `r` of the result is the edges of the path of rank `r`, in reading order. With `distinct`,
-        no two paths have the same words.
+        Item `r` of the result is the edges of the path of rank `r`, in reading order. With
+        `distinct`, no two paths have the same words.
         """
         if not len(self):
             return Strings.from_lists([[]])

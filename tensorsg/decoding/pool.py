@@ -86,8 +86,18 @@ class Pool:
     Attributes:
         sentences: `[rows]`: the sentence of each row, in rising order.
         features: `[rows, features]`.
-        statistics: `[rows, 9]`: the matched n-grams for n from 1 to 4, the translation's n-grams for
-            each n, and the length of the closest reference.
+        statistics: `[rows, 9]`: the matched n-grams for n from 1 to 4, the translation's n-grams
+            for each n, and the length of the closest reference.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tensorsg.data.corpus import Text
+        >>> from tensorsg.decoding.candidates import Candidates
+        >>> from tensorsg.decoding.pool import Pool
+        >>> text = Text.from_sentences([["a", "cat"]])
+        >>> found = Candidates(np.array([0, 1]), text, np.zeros(1), (), np.zeros((1, 0)))
+        >>> Pool.from_candidates(found, [Text.from_sentences([["a", "big", "cat"]])]).statistics
+        array([[2., 0., 0., 0., 2., 1., 0., 0., 3.]])
     """
 
     sentences: NDArray[np.int64]

@@ -21,8 +21,8 @@ def expected_risk(pool: Pool, scores: Tensor, temperature: float = 0.0) -> Tenso
     """A differentiable loss for raising BLEU, for any model that scores candidate translations.
 
     Each sentence draws one of its rows by the softmax of `scores`. The risk is minus the log BLEU,
-    from 0 to 1, of the expected n-gram statistics (Smith and Eisner 2006). Each count of n-grams is
-    smoothed by 0.1, and the brevity penalty by a softplus.
+    from 0 to 1, of the expected n-gram statistics (Smith and Eisner 2006a). Each count of n-grams
+    is smoothed by 0.1, and the brevity penalty by a softplus.
 
     Args:
         pool: From `Pool.from_candidates`.
@@ -34,8 +34,7 @@ def expected_risk(pool: Pool, scores: Tensor, temperature: float = 0.0) -> Tenso
 
     Examples:
         >>> import numpy as np
-        >>> import torch
-        >>> from tensorsg.data.corpus import Text
+            >>> from tensorsg.data.corpus import Text
         >>> from tensorsg.decoding.candidates import Candidates
         >>> from tensorsg.decoding.pool import Pool
         >>> from tensorsg.decoding.risk import expected_risk

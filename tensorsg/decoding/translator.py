@@ -35,8 +35,8 @@ class Translator:
         weights: For the features of `decoder`, by name. A missing weight is 0.
         parsing: What a derivation may be.
         search: How much to prune.
-        notes: Anything that JSON can hold. Recipes leave their settings under "config", and the tuned
-            BLEU under "dev_bleu".
+        notes: Anything that JSON can hold. Recipes leave their settings under "config", and the
+            tuned BLEU under "dev_bleu".
 
     Examples:
         >>> from tensorsg.decoding.language_model import kneser_ney
@@ -77,8 +77,8 @@ class Translator:
         """Translate sentences, reading them in batches as the results are asked for.
 
         Args:
-            sentences: A `Text`, lines, lists of tokens, or a string with a sentence on each line. One
-                of over 500 words is translated in pieces of 500, and gets only one translation.
+            sentences: A `Text`, lines, lists of tokens, or a string with a sentence on each line.
+                One of over 500 words is translated in pieces of 500, and gets only one translation.
             k: The most translations of a sentence.
 
         Yields:

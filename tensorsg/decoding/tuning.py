@@ -97,8 +97,8 @@ def tune(
         >>> from tensorsg.decoding.tuning import TuningConfig, tune
         >>> from tensorsg.grammar.parser import Parser
         >>> from tensorsg.grammar.rules import Grammar, Rule
-        >>> parser = Parser(Grammar.from_rules(Rule("X", ["neko"], [x], {x: 1}) for x in ("cat", "cow")))
-        >>> decode = Decoder(parser, kneser_ney("cat cow")).prepare("my neko is here").decode
+        >>> grammar = Grammar.from_rules(Rule("X", ["neko"], [x], {x: 1}) for x in ("cat", "cow"))
+        >>> decode = Decoder(Parser(grammar), kneser_ney("cat")).prepare("my neko is here").decode
         >>> tuned = tune(decode, ["my cat is here"], {"cow": 1.0}, TuningConfig("mert"))
         >>> decode({"cow": 1.0}).best(), decode(tuned.weights).best(), round(tuned.bleu)
         (['my cow is here'], ['my cat is here'], 100)

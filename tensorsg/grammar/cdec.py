@@ -55,10 +55,10 @@ def read_grammar(path: PathLike, encoding: str | None = None) -> Grammar:
     Examples:
         >>> from pathlib import Path
         >>> from tensorsg.grammar.cdec import read_grammar
-        >>> _ = Path("rules.txt").write_text("[X] ||| ne [X,1] pas ||| not [X,1] ||| EgivenF=-0.5\n")
+        >>> _ = Path("rules.txt").write_text("[X] ||| ne [X,1] pas ||| not [X,1] ||| LogP=-0.5\n")
         >>> (rule,) = read_grammar("rules.txt")
         >>> rule.target, rule.features
-        (['not', Nonterminal(label='X', link=1)], {'EgivenF': -0.5})
+        (['not', Nonterminal(label='X', link=1)], {'LogP': -0.5})
     """
     builder, coarse = GrammarBuilder(), None
     for number, line in enumerate(read_lines(path, encoding), 1):
@@ -205,7 +205,8 @@ def write_grammar(grammar: Grammar, path: PathLike | None) -> None:
             output.
 
     Raises:
-        ValueError: The format cannot hold some word, label or feature name, such as one with a space.
+        ValueError: The format cannot hold some word, label or feature name, such as one with a
+            space.
 
     Examples:
         >>> from tensorsg.grammar.cdec import write_grammar

@@ -198,8 +198,9 @@ def extract_grammar(
     r"""Extract hierarchical translation rules from word-linked sentence pairs (Chiang 2007).
 
     A rule is a phrase pair in which up to two smaller ones have become the nonterminal X. It keeps
-    at least one link, and its nonterminals do not touch on the source side. Each initial phrase
-    pair shares a count of one among its rules.
+    at least one link, its nonterminals do not touch on the source side, and each stands for a
+    phrase pair with linked words at its edges. Each initial phrase pair shares a count of one among
+    its rules.
 
     Returns:
         The distinct rules, with these features; logarithms are natural. `EgivenF` and `FgivenE` are

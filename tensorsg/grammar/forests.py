@@ -37,6 +37,16 @@ class RuleForests(NamedTuple):
     Attributes:
         graph: A hypergraph for each sentence, padded to one number of edges.
         rules: `[batch, edges]`: the parser's number for each edge's rule, or -1 for padding.
+
+    Examples:
+        >>> from tensorsg.grammar.forests import parse
+        >>> from tensorsg.grammar.parser import Parser
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> parser = Parser(Grammar.from_rules([Rule("X", ["neko"], ["cat"], {})]))
+        >>> scores = torch.zeros(len(parser), requires_grad=True)
+        >>> parse(parser, "neko neko").to(scores.device).forest(scores).log_partition().backward()
+        >>> scores.grad.round().tolist()  # the expected uses of the rule, goal, glue and copy
+        [2.0, 1.0, 1.0, 0.0]
     """
 
     graph: Hypergraph
@@ -137,8 +147,7 @@ def parse(parser: Parser, text: Sentences) -> RuleForests:
     Examples:
         Each word has two translations. With scores of 0, the partition function counts derivations.
 
-        >>> import torch
-        >>> from tensorsg.grammar.forests import parse
+            >>> from tensorsg.grammar.forests import parse
         >>> from tensorsg.grammar.parser import Parser
         >>> from tensorsg.grammar.rules import Grammar, Rule
         >>> parser = Parser(Grammar.from_rules(Rule("X", ["the"], [x], {}) for x in ("el", "la")))
@@ -161,13 +170,12 @@ def parse_pairs(parser: Parser, bitext: Bitext) -> RuleForests:
         InputError: A sentence is too long for the chart.
 
     Examples:
-        >>> import torch
-        >>> from tensorsg.data.corpus import Bitext, Text
+            >>> from tensorsg.data.corpus import Bitext, Text
         >>> from tensorsg.grammar.forests import parse_pairs
         >>> from tensorsg.grammar.parser import Parser
         >>> from tensorsg.grammar.rules import Grammar, Rule
         >>> parser = Parser(Grammar.from_rules([Rule("X", ["the"], ["el"], {"LogP": -0.5})]))
-        >>> pairs = Bitext(Text.from_sentences([["the"]] * 2), Text.from_sentences([["el"], ["la"]]))
+        >>> pairs = Bitext(*map(Text.from_sentences, ([["the"], ["the"]], [["el"], ["la"]])))
         >>> scores = torch.tensor(parser.scores({"LogP": 1.0}))
         >>> parse_pairs(parser, pairs).forest(scores).log_partition().round(decimals=2).tolist()
         [-0.5, -inf]

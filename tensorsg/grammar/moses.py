@@ -156,13 +156,14 @@ def read_phrase_table(
 
     Args:
         path: The table, which is opened as in `read_text`.
-        reordering: An msd-bidirectional table, -fe or -f. A pair that it lacks has 0 for its features.
+        reordering: An msd-bidirectional table, -fe or -f. A pair that it lacks has 0 for its
+            features.
         encoding: As in `read_text`.
 
     Returns:
-        A grammar with no nonterminals, whose features are the natural logs of the scores, and at least
-            -100. They are named as in `extract_phrase_table`, and any past the fourth are Score4 and
-            so on. A sparse feature keeps its value, and its name after `Sparse_`.
+        A grammar with no nonterminals, whose features are the natural logs of the scores, and at
+            least -100. They are named as in `extract_phrase_table`, and any past the fourth are
+            Score4 and so on. A sparse feature keeps its value, and its name after `Sparse_`.
 
     Raises:
         InputError: The table is binarised, factored or hierarchical; a score is negative; lines

@@ -66,15 +66,18 @@ class Parser:
         feature_names: The grammar's, and then Glue and PassThrough.
 
     Raises:
-        InputError: A rule has an empty source side or a feature that is not finite, unary rules form
-            a cycle, or `config.start` names a label that the grammar lacks.
+        InputError: A rule has an empty source side or a feature that is not finite, unary rules
+            form a cycle, or `config.start` names a label that the grammar lacks.
 
     Examples:
+        >>> import numpy as np
         >>> from tensorsg.grammar.parser import Parser
         >>> from tensorsg.grammar.rules import Grammar, Rule
         >>> parser = Parser(Grammar.from_rules([Rule("X", ["neko"], ["cat"], {"Count": 3})]))
         >>> parser.scores({"Count": 2, "Glue": -1, "PassThrough": -5}).tolist()
         [6.0, 0.0, -1.0, -5.0]
+        >>> parser.feature_names, parser.features(np.array([0, 2])).tolist()
+        (('Count', 'Glue', 'PassThrough'), [[3.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
     """
 
     def __init__(self, grammar: Grammar, config: ParserConfig | None = None) -> None:

@@ -101,14 +101,14 @@ def _orientations(bitext: Bitext, links: Links, pairs: Array) -> tuple[Array, Ar
 def extract_phrase_table(
     bitext: Bitext, links: Links, config: PhraseConfig | None = None
 ) -> Grammar:
-    """Extract and score the phrase pairs that agree with word links (Koehn et al. 2003).
+    """Extract and score the phrase pairs that agree with word links (Koehn, Och and Marcu 2003).
 
     Returns:
-        A grammar with no nonterminals, whose features are natural logs. The first four are `FgivenE`,
-            `LexFgivenE`, `EgivenF` and `LexEgivenF`, as in `extract_grammar`. Then come the
-            probabilities of a pair's orientation to its neighbours in the target (Koehn et al. 2005):
-            `PreviousMonotone`, `PreviousSwap`, `PreviousDiscontinuous`, and the same for `Next`.
-            Each orientation's count is smoothed by 0.5.
+        A grammar with no nonterminals, whose features are natural logs. The first four are
+            `FgivenE`, `LexFgivenE`, `EgivenF` and `LexEgivenF`, as in `extract_grammar`. Then come
+            the probabilities of a pair's orientation to its neighbours in the target (Koehn et al.
+            2005): `PreviousMonotone`, `PreviousSwap`, `PreviousDiscontinuous`, and the same for
+            `Next`. Each orientation's count is smoothed by 0.5.
 
     Raises:
         InputError: The links do not fit the bitext.

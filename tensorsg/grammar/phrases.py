@@ -135,10 +135,10 @@ def phrase_pairs(bitext: Bitext, links: Links, max_length: int = 10, loose: int 
 
 
 def lexical_weights(bitext: Bitext, links: Links) -> tuple[NDArray[np.float64], ...]:
-    """Score how well each token is explained by the words it is linked to (Koehn et al. 2003).
+    """Score how well each token is explained by its linked words (Koehn, Och and Marcu 2003).
 
-    A token's weight is the mean of its word's relative frequencies given those words, or given NULL.
-    No phrase pair cuts a link, so a pair's log lexical weight is the sum over its tokens.
+    A token's weight is the mean of its word's relative frequencies given those words, or given
+    NULL. No phrase pair cuts a link, so a pair's log lexical weight is the sum over its tokens.
 
     Returns:
         log w(f | e) of shape `[source tokens]`, and log w(e | f) of shape `[target tokens]`. They

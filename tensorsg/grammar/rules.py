@@ -39,6 +39,8 @@ class Nonterminal(NamedTuple):
 class Rule(NamedTuple):
     """One synchronous rule, as a `Grammar` takes it and gives it back.
 
+    Give each side as a list: a bare string would be read as a word for each character.
+
     Attributes:
         lhs: The label of its left-hand side.
         source: A list of words and of up to two `Nonterminal`s. Every string in it is a word.
@@ -61,8 +63,9 @@ class Rule(NamedTuple):
 class Grammar:
     """A table of synchronous rules with up to two nonterminals, in arrays with a row for each rule.
 
-    Make one with `from_rules`, `read_grammar` or `extract_grammar`. `len(grammar)` counts the rules,
-    and indexing and iteration give `Rule`s. A phrase table is a grammar with no nonterminals.
+    Make one with `from_rules`, `read_grammar` or `extract_grammar`. `len(grammar)` counts the
+    rules, and indexing and iteration give `Rule`s. A phrase table is a grammar with no
+    nonterminals.
 
     Attributes:
         labels: The names of the nonterminals.
@@ -84,7 +87,8 @@ class Grammar:
         >>> grammar = Grammar.from_rules(rules).with_features({"Bias": 1})
         >>> grammar.feature_names, grammar.features.tolist()
         (('Count', 'Bias'), [[3.0, 1.0], [0.0, 1.0]])
-        >>> [rule.target for rule in grammar.select(grammar.feature("Count") > 0)]
+        >>> saved = grammar.select(grammar.feature("Count") > 0).to_saved()
+        >>> [rule.target for rule in Grammar.from_saved(*saved)]
         [['cat']]
     """
 
@@ -116,8 +120,8 @@ class Grammar:
         """Pack rules into a table, in their order.
 
         Raises:
-            ValueError: A rule has over two nonterminals, or does not have each once on each side with
-                the same label; or there are over 1,000 feature names.
+            ValueError: A rule has over two nonterminals, or does not have each once on each side
+                with the same label; or there are over 1,000 feature names.
         """
         builder = GrammarBuilder()
         for rule in rules:

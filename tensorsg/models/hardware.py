@@ -19,8 +19,21 @@ __all__ = ["Hardware", "counting", "is_main_process", "progress_bar", "rank_and_
 class Hardware:
     """Where to train, in the terms of Lightning's `Trainer`.
 
-    Unlike Lightning's, "auto" is never Apple's MPS, which has no float64 and no kernels of ours.
-    `workers` is how many DataLoader workers build forests for each device; see `worker_count`.
+    Args:
+        accelerator: "cpu", "cuda", "mps", "gpu" (either of those two) or "auto". Unlike
+            Lightning's, "auto" is never Apple's MPS, which has no float64 and no kernels of ours.
+        devices: The GPUs or CPU processes on each machine: a count, "auto", or GPU numbers as a
+            list or as a string such as "0,2".
+        num_nodes: Machines, each started by torchrun or SLURM.
+        workers: The DataLoader workers that build forests ahead for each device. By default the CPU
+            has none, and a GPU has its share of the cores less one, up to 8.
+
+    Examples:
+        >>> from tensorsg.models.training import Hardware
+        >>> Hardware("cpu").claim().device()
+        device(type='cpu')
+        >>> Hardware("cuda", devices=[0, 2], num_nodes=3).processes
+        6
     """
 
     accelerator: str = "auto"
@@ -39,7 +52,7 @@ class Hardware:
 
     @property
     def processes(self) -> int:
-        """On all machines together."""
+        """How many processes the run has, on all machines together."""
         return len(self._indices()) * self.num_nodes
 
     def worker_count(self) -> int:

@@ -26,12 +26,19 @@ from tensorsg.models.stages import Stages, recipe
 
 @dataclass(frozen=True)
 class Config(SystemConfig):
-    """The settings of `tensorsg train hiero`.
+    """The settings of `tensorsg train hiero`, with those of `pipeline.SystemConfig`.
 
     Args:
+        extraction: Limits on the extracted rules.
         fast_alignment: Without a links file, align by the HMMs alone, as `align --fast` does.
         grammar: A file in cdec's format, to use in place of extracted rules.
         weights_file: cdec's weights, in its units, to start from in place of the defaults.
+
+    Examples:
+        >>> from tensorsg.models import hiero
+        >>> config = hiero.Config(fast_alignment=True, weights={"Glue": -2.0})
+        >>> config.language_model.order, config.tuning.method
+        (4, 'risk')
     """
 
     extraction: ExtractionConfig = field(default_factory=ExtractionConfig)
@@ -71,7 +78,27 @@ def untuned(
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:
-    """Leave a `Translator` in `directory`."""
+    """Train a hierarchical phrase-based system (Chiang 2007), and save it as a `Translator`.
+
+    The stages are the language model, the links, the grammar and, with `data.dev`, tuning. A second
+    run into `directory` keeps each stage whose inputs are unchanged. The aligner runs on
+    `hardware`.
+
+    Raises:
+        InputError: No rule can be extracted, or `directory` cannot take this kind of model.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.data.links import Links
+        >>> from tensorsg.decoding.translator import Translator
+        >>> from tensorsg.models import hiero
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> pair = Bitext(*(Text.from_sentences([x.split()]) for x in ("neko no me", "eye of cat")))
+        >>> data = TrainingData(pair, links=Links.from_lists([[(0, 2), (1, 1), (2, 0)]]))
+        >>> hiero.train(data, hiero.Config(), "model")
+        >>> next(Translator.load("model").translate("Tama no me"))[0].words
+        ['eye', 'of', 'Tama']
+    """
     stages = Stages(directory)
     system = untuned(stages, data, config, hardware)
     if is_main_process():

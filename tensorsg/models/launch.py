@@ -105,6 +105,12 @@ def is_main_process() -> bool:
     """Whether this is the one process of its job that writes results.
 
     Until a `Hardware` is claimed, as all training does, srun's tasks are taken for one job.
+
+    Examples:
+        >>> from tensorsg.models.training import is_main_process
+        >>> if is_main_process():
+        ...     print("once, however many processes run this")
+        once, however many processes run this
     """
     rank, world_size = rank_and_world_size()
     if world_size > 1:

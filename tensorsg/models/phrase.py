@@ -34,7 +34,23 @@ DEFAULT_WEIGHTS = {
 
 @dataclass(frozen=True, eq=False)
 class Translator(translator.Translator):
-    """A phrase-based system, whose `grammar` is its phrase table."""
+    """A phrase-based system, as the recipes phrase and sccm save it.
+
+    It has the methods of [`Translator`][tensorsg.decoding.translator.Translator]. Its `grammar` is
+    its phrase table, and `parsing` is not used. Beside the table's features it has PhrasePenalty,
+    WordPenalty, PassThrough, LanguageModel, Distortion (minus the sum of the jumps), and the six of
+    reordering. `decoder.prepare(text).lattices(weights)` yields a `PhraseLattice` for each
+    sentence.
+
+    Examples:
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> from tensorsg.models import phrase
+        >>> table = Grammar.from_rules([Rule("X", ["red"], ["tinto"], {})])
+        >>> system = phrase.Translator(table, kneser_ney("vino tinto"), {"LanguageModel": 1.0})
+        >>> next(system.translate("red vino"))[0].words
+        ['vino', 'tinto']
+    """
 
     search: StackConfig = field(default_factory=StackConfig)
 
@@ -55,7 +71,17 @@ class SystemConfig:
     """The settings of any recipe that ends in a phrase-based system.
 
     Args:
+        language_model: Its order, or an ARPA file.
+        extraction: Limits on phrase pairs.
+        search: How widely the decoder searches.
+        tuning: How the weights are tuned; by default with MERT.
         weights: Changes to the weights that tuning starts from.
+
+    Examples:
+        >>> from tensorsg.models import phrase
+        >>> config = phrase.SystemConfig(weights={"Distortion": 0.6})
+        >>> config.search.beam, config.tuning.method
+        (100, 'mert')
     """
 
     language_model: pipeline.LanguageModelConfig = field(
@@ -69,12 +95,18 @@ class SystemConfig:
 
 @dataclass(frozen=True)
 class Config(SystemConfig):
-    """The settings of `tensorsg train phrase`.
+    """The settings of `tensorsg train phrase`, with those of `phrase.SystemConfig`.
 
     Args:
         fast_alignment: Without a links file, align by the HMMs alone, as `align --fast` does.
         phrase_table: A file in Moses's format, to use in place of extracted pairs.
         reordering_table: The msd-bidirectional-fe table that goes with it.
+
+    Examples:
+        >>> from tensorsg.models import phrase
+        >>> phrase.Config(reordering_table="reordering.gz")
+        Traceback (most recent call last):
+        tensorsg.data.errors.InputError: reordering_table needs phrase_table
     """
 
     fast_alignment: bool = False
@@ -104,7 +136,26 @@ def table_stage(
 def system_stages(
     stages: Stages, data: TrainingData, table: Grammar, config: SystemConfig
 ) -> Translator:
-    """A system over any phrase table, tuned if there is a development set."""
+    """Build a phrase-based system round any phrase table, such as one that your own model made.
+
+    It adds the language model and the starting weights, and tunes them if `data` has a development
+    set. The system is returned, and not saved.
+
+    Raises:
+        InputError: The table is empty or has a nonterminal, or `config.weights` names no feature.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> from tensorsg.models import phrase
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> from tensorsg.models.stages import Stages
+        >>> data = TrainingData(Bitext(*map(Text.from_sentences, ([["neko"]], [["cat"]]))))
+        >>> table = Grammar.from_rules([Rule("X", ["neko"], ["cat"], {"EgivenF": -0.1})])
+        >>> system = phrase.system_stages(Stages("model"), data, table, phrase.SystemConfig())
+        >>> next(system.translate("neko"))[0].words
+        ['cat']
+    """
     if not len(table):
         raise InputError("the phrase table is empty; are there any word links?")
     say(f"phrase table: {len(table):,} pairs")
@@ -118,7 +169,25 @@ def system_stages(
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:
-    """Leave a `Translator` in `directory`."""
+    """Train a phrase-based system (Koehn, Och and Marcu 2003), saved as a `phrase.Translator`.
+
+    The stages are the links, the phrase table, the language model and, with `data.dev`, tuning.
+    They resume as in `hiero.train`. The aligner runs on `hardware`.
+
+    Raises:
+        InputError: No pair can be extracted, or `directory` cannot take this kind of model.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.data.links import Links
+        >>> from tensorsg.models import phrase
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> pair = Bitext(*(Text.from_sentences([x.split()]) for x in ("red wine", "vino tinto")))
+        >>> data = TrainingData(pair, links=Links.from_lists([[(0, 1), (1, 0)]]))
+        >>> phrase.train(data, phrase.Config(), "model")
+        >>> next(phrase.Translator.load("model").translate("wine"))[0].words
+        ['vino']
+    """
     stages = Stages(directory)
     table = table_stage(stages, data, config, hardware)
     if is_main_process():

@@ -43,11 +43,16 @@ _LOG_PROBABILITIES = ("EgivenF", "FgivenE", "LexEgivenF", "LexFgivenE")
 
 @dataclass(frozen=True)
 class LanguageModelConfig:
-    """Where the language model comes from.
+    """Where a recipe's language model comes from.
 
     Args:
-        order: Of the Kneser-Ney model that is estimated on the training targets.
+        order: From 1 to 10, of the Kneser-Ney model that is estimated on the training targets.
         arpa: A file to use in its place.
+
+    Examples:
+        >>> from tensorsg.models.pipeline import LanguageModelConfig, SystemConfig
+        >>> SystemConfig(LanguageModelConfig(order=5)).language_model
+        LanguageModelConfig(order=5, arpa=None)
     """
 
     order: int = 4
@@ -60,10 +65,23 @@ class LanguageModelConfig:
 
 @dataclass(frozen=True)
 class SystemConfig:
-    """The settings of any recipe that ends in a `Translator`.
+    """The settings of any recipe that ends in a `Translator`. A recipe's `Config` extends it.
 
     Args:
+        language_model: Its order, or an ARPA file.
+        parsing: What a derivation may be.
+        search: How much the decoder prunes.
+        tuning: How the weights are tuned.
         weights: Changes to the weights that tuning starts from.
+
+    Examples:
+        >>> from dataclasses import dataclass
+        >>> from tensorsg.models.pipeline import SystemConfig
+        >>> @dataclass(frozen=True)
+        ... class Config(SystemConfig):
+        ...     max_arity: int = 1
+        >>> Config().max_arity, Config().search.pop_limit
+        (1, 200)
     """
 
     language_model: LanguageModelConfig = field(default_factory=LanguageModelConfig)
@@ -76,7 +94,19 @@ class SystemConfig:
 def links_stage(
     stages: Stages, data: TrainingData, hardware: Hardware | None = None, fast: bool = False
 ) -> Links:
-    """The links that the user gave, or else the aligner's."""
+    """The training pairs' word links: `data.links`, or else an aligner's, saved as a stage.
+
+    `hardware` and `fast` go to `Aligner.train`. With several processes, each must make this call.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.models.pipeline import links_stage
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> from tensorsg.models.stages import Stages
+        >>> pairs = Bitext(*(Text.from_sentences([x.split()] * 5) for x in ("the cat", "el gato")))
+        >>> links_stage(Stages("model"), TrainingData(pairs), fast=True)[0].tolist()
+        [[0, 0], [1, 1]]
+    """
     if data.links is not None:
         return data.links
 
@@ -91,6 +121,19 @@ def links_stage(
 def language_model_stage(
     stages: Stages, data: TrainingData, config: LanguageModelConfig
 ) -> LanguageModel:
+    """The model in `config.arpa`, or else a Kneser-Ney model of the targets, saved as a stage.
+
+    Empty sentences are left out. A file that seems to model the source gets an `InputWarning`.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.models.pipeline import LanguageModelConfig, language_model_stage
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> from tensorsg.models.stages import Stages
+        >>> data = TrainingData(Bitext(*map(Text.from_sentences, ([["neko"]], [["cat"]]))))
+        >>> language_model_stage(Stages("model"), data, LanguageModelConfig()).vocabulary.words
+        ['<unk>', '<s>', '</s>', 'cat']
+    """
     if config.arpa is not None:
         model = read_arpa(config.arpa, data.encoding)
         warn_if_swapped(
@@ -127,7 +170,26 @@ def tuning_stage(
 
 
 def tuned(stages: Stages, system: System, dev: Development | None, config: TuningConfig) -> System:
-    """`tuning_stage`, if there is a development set."""
+    """The system with its weights tuned on `dev`, saved as a stage; as it was if `dev` is None.
+
+    A tuned system has its BLEU, from 0 to 100, in `notes["dev_bleu"]`.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Text
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.decoding.translator import Translator
+        >>> from tensorsg.decoding.tuning import TuningConfig
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> from tensorsg.models.pipeline import tuned
+        >>> from tensorsg.models.recipes import Development
+        >>> from tensorsg.models.stages import Stages
+        >>> grammar = Grammar.from_rules(Rule("X", ["neko"], [x], {x: 1}) for x in ("cat", "cow"))
+        >>> system = Translator(grammar, kneser_ney("cat cow"), {"cow": 1.0})
+        >>> sides = "my neko is here", "my cat is here"
+        >>> dev = Development(*(Text.from_sentences([x.split()]) for x in sides))
+        >>> round(tuned(Stages("model"), system, dev, TuningConfig("mert")).notes["dev_bleu"])
+        100
+    """
     if dev is None:
         say("tuning: skipped, as there is no --dev; the model has the starting weights")
         return system
@@ -152,7 +214,24 @@ def starting(
 
 
 def assemble(grammar: Grammar, language_model: LanguageModel, config: SystemConfig) -> Translator:
-    """A system with the weights that tuning starts from."""
+    """Put a grammar and a language model together, with the weights that tuning starts from.
+
+    The features of `extract_grammar`, of cdec's extractor and of the decoder have default weights,
+    and any other starts at 0. If one of the four log probabilities is given as a cost, as in cdec's
+    grammars, its weight starts negative. `config.weights` overrides all of these.
+
+    Raises:
+        InputError: The grammar is empty or `Parser` refuses it, or `config.weights` names no
+            feature.
+
+    Examples:
+        >>> from tensorsg.decoding.language_model import kneser_ney
+        >>> from tensorsg.grammar.rules import Grammar, Rule
+        >>> from tensorsg.models.pipeline import SystemConfig, assemble
+        >>> grammar = Grammar.from_rules([Rule("X", ["neko"], ["cat"], {"Mine": 1})])
+        >>> assemble(grammar, kneser_ney("cat"), SystemConfig(weights={"Glue": -2.0})).weights
+        {'Mine': 0.0, 'Glue': -2.0, 'PassThrough': -3.0, 'WordPenalty': 1.5, 'LanguageModel': 1.0}
+    """
     if not len(grammar):
         raise InputError("the grammar has no rules; are there any word links?")
     say(f"grammar: {len(grammar):,} rules")

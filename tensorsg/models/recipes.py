@@ -24,7 +24,22 @@ _FAULTS = (AttributeError, LookupError, OverflowError, RecursionError, TypeError
 
 @dataclass(frozen=True, eq=False)
 class Development:
-    """Sentences to tune on, with one or more translations of each."""
+    """Held-out sentences to tune on, with one or more translations of each.
+
+    Attributes:
+        source: The sentences.
+        references: A text for each set of translations. A single `Text` is taken as one set.
+
+    Raises:
+        InputError: A set has another number of sentences than `source`, or a text has no words.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Text
+        >>> from tensorsg.models.recipes import Development
+        >>> source, *references = (Text.from_sentences([[x]]) for x in ("neko", "cat", "puss"))
+        >>> [text.sentence(0) for text in Development(source, references).references]
+        [['cat'], ['puss']]
+    """
 
     source: Text
     references: Sequence[Text]
@@ -40,9 +55,27 @@ class Development:
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """Without `links`, a recipe that needs them aligns the text itself. `encoding` is that of any
-    files which its settings name. A word whose accents are encoded in two ways takes the spelling
-    that it first has in the training text."""
+    r"""All the text that a recipe's `train` is given.
+
+    A word whose accents are encoded in two ways takes the spelling that it first has in `bitext`.
+
+    Attributes:
+        bitext: The training pairs.
+        dev: Sentences to tune on. Without them, a system keeps its starting weights.
+        links: The word links of `bitext`. Without them, a recipe that needs them aligns the text.
+        encoding: That of any files which the recipe's settings name.
+
+    Raises:
+        InputError: No pair has words on both sides.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> target = Text.from_sentences([["caf\u00e9", "cafe\u0301"]])  # two encodings of one word
+        >>> data = TrainingData(Bitext(Text.from_sentences([["coffee"]]), target))
+        >>> data.bitext.target.ids.tolist()
+        [0, 0]
+    """
 
     bitext: Bitext
     dev: Development | None = None

@@ -58,14 +58,44 @@ def digest(*inputs: Any) -> str:
 
 
 class Stages:
-    """The stages under `directory`/stages. Only the main process writes them."""
+    """Saves the stages of a training run as they finish, so that a killed run can resume.
+
+    Args:
+        directory: The model's. Stages go into its folder `stages`, and only the main process
+            writes.
+
+    Raises:
+        InputError: No model can be saved in `directory`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tensorsg.models.stages import Stages
+        >>> def make():
+        ...     print("working")
+        ...     return {"size": 3}, {"squares": np.arange(3) ** 2}
+        >>> Stages("model").run("squares", 3, make)
+        working
+        ({'size': 3}, {'squares': array([0, 1, 4])})
+        >>> Stages("model").run("squares", 3, make)
+        ({'size': 3}, {'squares': array([0, 1, 4])})
+    """
 
     def __init__(self, directory: PathLike) -> None:
         check_model_directory(directory)
         self.directory = Path(directory, "stages")
 
     def run(self, name: str, inputs: Any, make: Callable[[], Saved]) -> Saved:
-        """What `make` returns, now or in an earlier run. `inputs` must hold all that it uses."""
+        """What `make` returns, now or in an earlier run with the same inputs and library version.
+
+        Args:
+            name: The stage's folder. A damaged stage is made again.
+            inputs: All that `make` uses: NumPy arrays, dataclasses such as `Bitext`, lists, tuples,
+                dicts, strings, Python numbers and None.
+            make: Returns a dict that JSON can hold, and a dict of NumPy arrays.
+
+        Raises:
+            TypeError: `inputs` holds anything else, such as a tensor or a function.
+        """
         key = digest(inputs)
         if (result := self.load(name, key)) is not None:
             say(f"{name}: kept from an earlier run")

@@ -60,10 +60,33 @@ def make_trainer(
     progress: bool = True,
     **options: Any,
 ) -> Trainer:
-    """A trainer that writes no file and prints only a progress bar, to standard error.
+    """Make a Lightning `Trainer` that writes no file and prints only progress, to standard error.
 
     It leaves sharding to `batch_loader`, and runs a module with no trainable parameters, as in EM,
-    on several processes too. `options` go to `Trainer`.
+    on several processes too. On MPS it refuses a module that holds float64 tensors.
+
+    Args:
+        hardware: Where to train. It is claimed.
+        max_epochs: Passes over the data.
+        description: The label of the progress bar.
+        progress: Whether to show that bar.
+        **options: Go to `Trainer`, and override the defaults here.
+
+    Raises:
+        InputError: Lightning refuses the hardware or an option.
+
+    Examples:
+        >>> from lightning.pytorch import LightningModule
+        >>> from tensorsg.models.training import Hardware, batch_loader, make_trainer
+        >>> class Count(LightningModule):
+        ...     def configure_optimizers(self): ...
+        ...     def train_dataloader(self):
+        ...         return batch_loader([[0, 1], [2]])
+        ...     def training_step(self, pairs):
+        ...         print(self.current_epoch, pairs)
+        >>> make_trainer(Hardware("cpu"), max_epochs=1, progress=False).fit(Count())
+        0 [0 1]
+        0 [2]
     """
     hardware = (hardware or Hardware()).claim()
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
@@ -159,10 +182,24 @@ def batch_loader(
     seed: int | None = None,
     **options: Any,
 ) -> DataLoader[Any]:
-    """This process's part of each batch, as an array of indices or as `collate` makes it.
+    """Make a `DataLoader` of this process's part of each batch.
 
-    Call it in a `train_dataloader` hook, when the processes have started. A part may be empty, and
-    its step must still run. With a `seed`, batches are shuffled. `options` go to `DataLoader`.
+    A batch's pairs are dealt to the processes in turn, so each is seen exactly once. A part may be
+    empty, and its step must still run. Call this in a `train_dataloader` hook, when the processes
+    have started.
+
+    Args:
+        batches: An array of indices for each batch, as from `length_batches`.
+        collate: Makes a step's input from a part's indices. By default the step gets the indices.
+        seed: With one, each epoch has its own order of batches.
+        **options: Go to `DataLoader`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tensorsg.models.training import batch_loader
+        >>> words = np.array(["cat", "dog", "cow"])
+        >>> list(batch_loader([np.array([0, 2]), np.array([1])], lambda part: words[part].tolist()))
+        [['cat', 'cow'], ['dog']]
     """
     sampler = ShardedBatches(batches, *rank_and_world_size(), seed)
     build: Any = collate or np.asarray
@@ -190,7 +227,15 @@ class Epoch:
 
 
 def sum_over_ranks(counts: Counts) -> Counts:
-    """Add up a tensor or an array over all processes, in place, and return it."""
+    """Add up a tensor or an array over all processes, in place, and return it.
+
+    Every process must call it, with the same shape and dtype. No gradient passes between processes.
+
+    Examples:
+        >>> from tensorsg.models.training import sum_over_ranks
+        >>> sum_over_ranks(torch.tensor([1, 2]))  # [2, 4] if two processes ran this
+        tensor([1, 2])
+    """
     if rank_and_world_size()[1] > 1:
         tensor = torch.as_tensor(counts)
         device = "cuda" if dist.get_backend() == "nccl" else tensor.device
@@ -201,7 +246,15 @@ def sum_over_ranks(counts: Counts) -> Counts:
 
 
 def gather_from_ranks(result: T) -> list[T]:
-    """Every process's `result`, in the order of their ranks, on every process."""
+    """Give each process a list of every process's `result`, in the order of their ranks.
+
+    Every process must call it, and `result` must pickle.
+
+    Examples:
+        >>> from tensorsg.models.training import gather_from_ranks
+        >>> gather_from_ranks({"pairs": 3})  # one item for each process
+        [{'pairs': 3}]
+    """
     results = [result] * rank_and_world_size()[1]
     if len(results) > 1:
         dist.all_gather_object(results, result)

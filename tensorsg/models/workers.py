@@ -25,10 +25,20 @@ def _pickled(build: Callable[[Any], Any], item: Any) -> bytes:
 def built_ahead(
     build: Callable[[Item], Built], items: Sequence[Item], workers: int = 0
 ) -> Iterator[Built]:
-    """`map(build, items)`, in this many other processes, each at most two items ahead.
+    """Yield `build(item)` for each item in order, made ahead of time in other processes.
 
-    They see `build` as it is when the first result is asked for, and what they change in it is
-    lost. Where processes are not forked, it must pickle.
+    The workers see `build` as it is when the first result is asked for, and what they change in it
+    is lost.
+
+    Args:
+        build: Its results must pickle. Where processes are not forked, so must it.
+        items: What to build from.
+        workers: How many processes, each at most two items ahead. With 0, all is built in this one.
+
+    Examples:
+        >>> from tensorsg.models.workers import built_ahead
+        >>> list(built_ahead(str.split, ["the cat", "the dog"], workers=0))
+        [['the', 'cat'], ['the', 'dog']]
     """
     if not workers or len(items) < 2:
         yield from map(build, items)

@@ -43,24 +43,48 @@ _SURE_POSSIBLE = 0.6, 0.25
 
 
 class Analysis(NamedTuple):
-    """All that the aligner knows about a sentence pair."""
+    """What `Aligner.analyse` finds for a pair of n source words and m target words.
+
+    Attributes:
+        links: The (source, target) positions that `align` gives.
+        posteriors: `[n, m]`: the probability of each link.
+        score: The natural log of how much likelier the sentences are as translations than apart,
+            for each word. To filter a corpus, drop the lowest. It is -inf if a side is empty.
+        tree: The ITG tree that agrees best with the posteriors, if it was asked for. Links are
+            chosen one by one, so a few may differ from the tree's.
+    """
 
     links: list[tuple[int, int]]
     posteriors: np.ndarray
-    """`[n, m]`: the probability of each link."""
     score: float
-    """The log of how much likelier the sentences are as translations than apart, for each word.
-    It is -inf if a side is empty."""
     tree: Tree | None
-    """The ITG tree that agrees best with the posteriors, if it was asked for."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Aligner:
-    """A word aligner, from `Aligner.train` or `Aligner.load`.
+    """Finds which words of a sentence and its translation correspond, with no need of labels.
 
-    Pairs are (source, target), each a list of tokens or a string with spaces between its tokens.
-    A dict with two keys is a pair too: the first pair's first key names the source.
+    Get one from `Aligner.train` or `Aligner.load`. Its methods take `pairs` as a `Bitext`, or as
+    any iterable of (source, target), each a list of tokens or a string with spaces between its
+    tokens.
+
+    A pair may also be a dict with the keys "source" and "target", or "src" and "tgt". Any other two
+    keys will do, such as `{"en": ..., "de": ...}`, perhaps under "translation"; then the first
+    pair's first key names the source.
+
+    A sentence of over 1,000 words is refused with an `InputError`. Lists and dicts whose languages
+    seem swapped against the model's get an `InputWarning`.
+
+    Examples:
+        >>> nouns = {"house": "casa", "table": "mesa", "cow": "vaca", "apple": "manzana"}
+        >>> colours = {"red": "roja", "white": "blanca", "black": "negra", "yellow": "amarilla"}
+        >>> pairs = [(f"{c} {n}", f"{nouns[n]} {colours[c]}") for n in nouns for c in colours]
+        >>> sg.Aligner.train(pairs + list(nouns.items())).save("model")
+        >>> aligner = sg.Aligner.load("model")
+        >>> aligner.align([("red house", "casa roja")])
+        [[(0, 1), (1, 0)]]
+        >>> aligner.align_words([{"en": "white cow", "es": "vaca blanca"}])
+        [[('white', 'blanca'), ('cow', 'vaca')]]
     """
 
     _agreement: Agreement
@@ -84,15 +108,15 @@ class Aligner:
         layer: int | None = None,
         fine_tune: bool = False,
     ) -> "Aligner":
-        """Learn from a bitext.
+        """Learn to align from sentence pairs.
 
         Args:
             pairs: The text.
-            labelled: (source, target, links) triples whose conventions to learn. Those that
-                `pairs` lacks are added to it.
-            fast: Stop after the HMMs.
-            hardware: Where the ITG trains, and later aligns. With several processes, each must
-                make this call.
+            labelled: (source, target, links) triples whose conventions to learn, or what
+                `read_labelled` returns. Those that `pairs` lacks are added to it.
+            fast: Stop after the HMMs, which is quicker and less accurate.
+            hardware: Where the ITG trains, and later aligns; by default a CUDA GPU if there is one.
+                With several processes, each must make this call.
             progress: Whether to show progress on standard error.
             backend: The ITG's, as `ITGAlignment` takes it.
             dictionary: Known (source, target) words, a dict of them, or a file of them.
@@ -100,6 +124,10 @@ class Aligner:
                 hub. With one, `pairs` may be empty, and `labelled` fine-tunes it.
             layer: The encoder's layer to use, from 1. By default, two thirds of the way up.
             fine_tune: Without labels, fine-tune the encoder on the aligner's own links.
+
+        Raises:
+            InputError: `fast` comes with `labelled` or `encoder`; `layer` or `fine_tune` comes with
+                no encoder; or `labelled` has no sure link, or a link outside its pair.
         """
         if fast and labelled is not None:
             raise InputError("labelled pairs train the ITG, which the fast setting leaves out")
@@ -139,6 +167,14 @@ class Aligner:
         return aligner
 
     def save(self, directory: PathLike) -> None:
+        """Write the model as safetensors and JSON, in place of any earlier aligner.
+
+        The format's version is 1, or 2 with an encoder or a dictionary. An encoder's pretrained
+        weights are named, and not copied.
+
+        Raises:
+            InputError: The directory holds a model of another kind, or cannot be written.
+        """
         arrays = self._agreement.arrays()
         config: dict[str, object] = {"itg": self._weights is not None}
         if self._weights is not None:
@@ -159,8 +195,19 @@ class Aligner:
         backend: "Backend" = "auto",
         encoder: PathLike | None = None,
     ) -> "Aligner":
-        """With `fast`, only the model's HMMs are used. `encoder` says where the model's own encoder
-        is now, if it has moved. The rest is as in `train`."""
+        """Open a model from `save` or `tensorsg align --save`. Nothing is unpickled.
+
+        Args:
+            directory: Where it was saved.
+            fast: Use only the model's HMMs.
+            hardware: Where the ITG aligns.
+            backend: As in `train`.
+            encoder: Where the model's own encoder is now, if it has moved.
+
+        Raises:
+            InputError: The model is missing, damaged, of another kind or of a later format; or the
+                encoder is not the one that it was trained with.
+        """
         config, arrays = load_model(directory, KIND, VERSION, {1: lambda *saved: saved})
         if encoder is not None and "encoder" not in config:
             raise InputError(f"the model in {directory} has no encoder; train one that has")
@@ -180,32 +227,52 @@ class Aligner:
 
     @property
     def encoder(self) -> str | None:
-        """Its name or directory, if there is one."""
+        """The name or directory of its pretrained encoder, if it has one."""
         return None if self._guide is None else self._guide.encoder.identity.name
 
     def knows(self, side: int, words: Sequence[str]) -> NDArray[np.bool_]:
-        """Which words the training text had more than once: in its source (0) or target (1)."""
+        """`[words]`: which words the training source (side 0) or target (1) had more than once.
+
+        Examples:
+            >>> pairs = [("the cat", "el gato"), ("the dog", "el perro")]
+            >>> sg.Aligner.train(pairs, fast=True).knows(0, ["the", "cat", "el"]).tolist()
+            [True, False, False]
+        """
         spellings = Spellings.of(Vocabulary(words))
         return self._agreement.censuses[side].select(spellings).frequencies > 1
 
     def align(self, pairs: Pairs, *, threshold: float | None = None) -> list[list[tuple[int, int]]]:
-        """For each pair, its 0-based (source, target) links in rising order.
+        """For each pair, its (source, target) links, counted from 0 and in rising order.
 
-        A link needs a posterior over `threshold`: raise it for precision, or lower it for recall.
+        Args:
+            pairs: The sentence pairs. One with an empty side gets no links.
+            threshold: A link needs a posterior over this: raise it for precision, or lower it for
+                recall. The default is 0.35, or 0.45 with `fast`. With an encoder, each pair has its
+                own, from 0.25 to 0.5.
+
+        Raises:
+            InputError: The threshold is not strictly between 0 and 1.
         """
         return self.align_corpus(pairs, threshold=threshold).to_lists()
 
     def align_words(
         self, pairs: Pairs, *, threshold: float | None = None
     ) -> list[list[tuple[str, str]]]:
-        """The same links as pairs of words."""
+        """The links of `align` as (source word, target word)."""
         bitext = self._bitext(pairs)
         return list(linked_words(bitext, self.align_corpus(bitext, threshold=threshold)))
 
     def align_corpus(
         self, pairs: Pairs, *, progress: bool = False, threshold: float | None = None
     ) -> Links:
-        """The same links in flat arrays."""
+        """The links of `align` in flat arrays, which suit a large corpus and rule extraction.
+
+        Examples:
+            >>> pairs = [("the cat", "el gato"), ("the dog", "el perro")] * 5
+            >>> links = sg.Aligner.train(pairs, fast=True).align_corpus(pairs)
+            >>> len(links), links[0].tolist()
+            (10, [[0, 0], [1, 1]])
+        """
         threshold = self._threshold(threshold)
         parts = [
             links_above(0.0, evidence.chunk, _gains(threshold, evidence.chunk, posteriors))
@@ -224,7 +291,16 @@ class Aligner:
         progress: bool = False,
         threshold: float | None = None,
     ) -> Iterator[Analysis]:
-        """For each pair in turn: links, posteriors, a score, and with `trees` its ITG tree."""
+        """Yield each pair's links, `[n, m]` posteriors and score, and with `trees` its ITG tree.
+
+        Examples:
+            >>> pairs = [("the cat", "el gato"), ("the dog", "el perro")] * 5
+            >>> (found,) = sg.Aligner.train(pairs, fast=True).analyse(pairs[:1], trees=True)
+            >>> found.posteriors.round().tolist()
+            [[1.0, 0.0], [0.0, 1.0]]
+            >>> found.tree.format(["the", "cat"], ["el", "gato"])
+            '[ the/el cat/gato ]'
+        """
         threshold = self._threshold(threshold)
         for evidence, features, posteriors in self._posteriors(pairs, progress, trees):
             gains, best = _gains(threshold, evidence.chunk, posteriors), None

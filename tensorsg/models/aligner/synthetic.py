@@ -15,8 +15,22 @@ Example = tuple[list[str], list[str], list[tuple[int, int]]]
 
 
 def generate(pairs: int, seed: int = 0) -> list[Example]:
-    """(source, target, links). The target puts verbs last and adjectives after their nouns, has
-    postpositions, and writes compounds as one word. All seeds share one dictionary.
+    """Make sentence pairs with known links, from toy English to a made-up language.
+
+    The target puts verbs last and adjectives after their nouns, has postpositions, and writes
+    compounds as one word. All seeds share one dictionary.
+
+    Returns:
+        For each of the `pairs`: the source tokens, the target tokens, and the sorted (source,
+            target) links from 0.
+
+    Examples:
+        >>> from tensorsg.models.aligner.synthetic import generate
+        >>> ((source, target, links),) = generate(1, seed=1)
+        >>> print(*source, "|||", *target)
+        the bridge follows the white market . ||| peno napi peno kazi pima bemi .
+        >>> links
+        [(0, 0), (1, 1), (2, 5), (3, 2), (4, 4), (5, 3), (6, 6)]
     """
     nouns, adjectives, verbs, prepositions = map(
         str.split, (_NOUNS, _ADJECTIVES, _VERBS, _PREPOSITIONS)

@@ -63,15 +63,35 @@ class Backoff(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Biparser:
-    """The result of a stage.
+    """A transduction grammar that bootstrapping has learned, ready to parse and align new pairs.
 
     On new text each symbol gives the share `unseen` of its lexical mass to `backoff`: the smoothed
     table from before the last chunking, and in the end a word pair, a source word or a target word,
-    each a third of the time, drawn from the unigrams. So every pair has a derivation.
+    each a third of the time, drawn from the unigrams. So unknown words leave no pair unparsed.
 
-    Args:
-        counts: Each biterminal's expected count in the training text.
-        history: The training cross-entropy before each iteration of the stage and after the last.
+    Attributes:
+        grammar: The probabilities of an FSTG, LTG or ITG, as its `formalism` says.
+        counts: `[biterminals]`: each one's expected count in the training text.
+        backoff: The table that smoothing falls back on.
+        source: The source's vocabulary and unigram probabilities.
+        target: The target's.
+        history: The training cross-entropy in bits a pair, before each iteration of the last stage
+            and after it.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.models.bootstrap import Biparser, Config, train
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> sides = ["gato", "negro", "gato negro"], ["cat", "black", "black cat"]
+        >>> pairs = Bitext(*(Text.from_sentences(map(str.split, side)) for side in sides))
+        >>> train(TrainingData(pairs), Config(schedule="itg"), "model")
+        >>> model = Biparser.load("model")
+        >>> model.translations("gato", k=1)[0][0], model.align_corpus(pairs)[2].tolist()
+        ('cat', [[0, 1], [1, 0]])
+        >>> model.biparse(pairs)[2].inverted, model.log_probabilities(pairs).shape
+        (True, (3,))
+        >>> model.cross_entropy(pairs) < model.history[0]
+        True
     """
 
     grammar: TransductionGrammar
@@ -123,18 +143,18 @@ class Biparser:
             yield pairs, grammar.structure(terminals, found)
 
     def log_probabilities(self, bitext: Bitext) -> Array:
-        """Of each pair under the smoothed grammar, with no pruning; natural logs."""
+        """`[pairs]`: each pair's natural log probability, smoothed and with no pruning."""
         result = np.empty(len(bitext))
         for pairs, structure in self._structures(bitext):
             result[pairs] = structure.log_partition().numpy()
         return result
 
     def cross_entropy(self, bitext: Bitext) -> float:
-        """In bits a pair."""
+        """Minus the mean log probability of the pairs, in bits."""
         return float(-self.log_probabilities(bitext).mean() / math.log(2))
 
     def biparse(self, bitext: Bitext, progress: bool = False) -> list[Tree | None]:
-        """Each pair's Viterbi derivation; None if it has none, as an ITG has none for ε/ε."""
+        """Each pair's best derivation; None if it has none, as in an ITG for two empty sides."""
         trees: list[Tree | None] = [None] * len(bitext)
         with counting("biparsing", len(bitext), progress) as advance:
             for pairs, structure in self._structures(bitext):
@@ -144,8 +164,12 @@ class Biparser:
         return trees
 
     def align_corpus(self, bitext: Bitext, progress: bool = False) -> Links:
-        """The word pairs within each biparse's biterminals. A pair that is too long is cut
-        into equal pieces, in order."""
+        """Link all the words within each biterminal of each pair's best derivation.
+
+        A pair with over 40 words on a side is cut into equal pieces, in order, with an
+        `InputWarning`. For an ITG with over two symbols, the limit is 64 over the square root of
+        their number.
+        """
         limit = LONGEST
         if self.grammar.formalism == "itg":  # its chart grows as symbols^2 words^4
             limit = min(limit, int(_ITG_WORDS / math.sqrt(self.grammar.symbols)))
@@ -161,8 +185,11 @@ class Biparser:
         return Links(links.pairs + shifts, links.offsets[offsets_of(pieces)])
 
     def translations(self, phrase: str, k: int = 5) -> list[tuple[str, float]]:
-        """The `k` likeliest target sides of a source word or phrase, each with its probability
-        given the source side, unsmoothed. The empty string is a singleton's missing side."""
+        """The `k` likeliest translations of a source word or phrase; none if it is unknown.
+
+        Each comes with its unsmoothed probability given the source side. The empty string means
+        that the source side is left untranslated.
+        """
         table, words = self.grammar.table, self.source.vocabulary.lookup(phrase.split(" "))
         rows = np.flatnonzero(table.source.lengths == len(words))
         rows = rows[(table.source.select(rows).symbols.reshape(-1, len(words)) == words).all(1)]
@@ -178,7 +205,11 @@ class Biparser:
 
     @classmethod
     def load(cls, directory: PathLike) -> "Biparser":
-        """From the directory that `tensorsg train bootstrap` wrote."""
+        """Open the grammar in a directory that `train` or `tensorsg train bootstrap` wrote.
+
+        Raises:
+            InputError: The model is missing, damaged, or from another recipe.
+        """
         if not Path(directory, _FOLDER).is_dir():
             kind = model_kind(directory)
             raise InputError(f"{directory} holds a model of kind {kind!r}, which does not align")

@@ -16,10 +16,24 @@ from tensorsg.models.stages import Stages, recipe
 
 @dataclass(frozen=True)
 class Config(pipeline.SystemConfig):
-    """The settings of `tensorsg train bootstrap`.
+    """The settings of `tensorsg train bootstrap`, with those of `pipeline.SystemConfig`.
 
     Args:
-        schedule: The steps, named as in the paper.
+        schedule: Steps joined by `_`, as in table 1 of Saers, Addanki and Wu (2012). The first is
+            `fstg`, `ltg` or `itg`. Then `c` chunks, `s2`, `s3` and so on split each symbol, and
+            `ltg`, `cltg` and `itg` move to a richer formalism.
+        induction: How each step is taken.
+        rules: Which of the grammar the decoder gets.
+
+    Raises:
+        InputError: A step is unknown or out of order, or the splits make over 64 symbols.
+
+    Examples:
+        >>> from tensorsg.models.bootstrap import Config
+        >>> Config(schedule="itg_ltg")
+        Traceback (most recent call last):
+        tensorsg.data.errors.InputError: the schedule 'itg_ltg' cannot take the step ltg after itg;
+        ...
     """
 
     schedule: str = "fstg_ltg_itg"
@@ -41,7 +55,25 @@ def untuned(model: Biparser, language_model: LanguageModel, config: Config) -> T
 def train(
     data: TrainingData, config: Config, directory: PathLike, hardware: Hardware | None = None
 ) -> None:
-    """Leave a `Translator` and a `Biparser` in `directory`."""
+    """Induce a transduction grammar from sentence pairs alone (Saers, Addanki and Wu 2012).
+
+    It leaves a `Translator` and a `Biparser` in `directory`. Each step of the schedule is saved as
+    a stage, so schedules that begin alike share their first steps. EM runs on `hardware`.
+
+    Raises:
+        InputError: `data` has links, which this recipe cannot use, or no pair within `max_words`.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.decoding.translator import Translator
+        >>> from tensorsg.models.bootstrap import Config, train
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> sides = ["gato", "perro", "el gato", "el perro"], ["cat", "dog", "the cat", "the dog"]
+        >>> pairs = Bitext(*(Text.from_sentences(map(str.split, side)) for side in sides))
+        >>> train(TrainingData(pairs), Config(schedule="fstg"), "model")
+        >>> next(Translator.load("model").translate("el gato"))[0].words
+        ['the', 'cat']
+    """
     if data.links is not None:
         raise InputError("bootstrap learns from the text alone, so it takes no --links")
     stages = Stages(directory)

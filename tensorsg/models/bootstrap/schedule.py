@@ -26,7 +26,20 @@ _SPLIT = re.compile(r"s([2-9]|[1-9][0-9]{1,8})")
 
 @dataclass(frozen=True)
 class Iterations:
-    """EM iterations after each kind of step."""
+    """How many EM iterations follow each kind of step in a schedule. Each must be positive.
+
+    Args:
+        fstg: After the step `fstg`.
+        chunk: After `c`.
+        split: After `s2`, `s3` and so on.
+        ltg: After `ltg` and `cltg`.
+        itg: After `itg`.
+
+    Examples:
+        >>> from tensorsg.models.bootstrap.schedule import InductionConfig, Iterations
+        >>> InductionConfig(Iterations(fstg=1, itg=10)).iterations
+        Iterations(fstg=1, chunk=5, split=10, ltg=5, itg=10)
+    """
 
     fstg: int = 5
     chunk: int = 5
@@ -41,16 +54,27 @@ class Iterations:
 
 @dataclass(frozen=True)
 class InductionConfig:
-    """How each step is taken.
+    """How each step of a schedule is taken. Sections are those of Saers, Addanki and Wu (2012).
 
     Args:
-        alpha: The share of a promoted preterminal's mass that stays with its biterminals.
-        chunk_threshold: The least posterior at which two adjacent bitokens make a chunk.
+        iterations: Of EM, after each kind of step.
+        pseudo_counts: How unevenly splitting shares a rule among the new symbols (section 4).
+        alpha: The share of a promoted preterminal's mass that stays with its biterminals (section
+            6).
+        chunk_threshold: The least posterior at which two adjacent bitokens make a chunk (section
+            3).
         min_count: Each iteration drops the biterminals with no higher an expected count.
         exact_symbols: An ITG with more symbols is pruned.
         prune_threshold: The least coarse posterior of a bispan that pruning keeps.
         max_words: Training leaves out pairs with a longer side.
         seed: For splitting.
+
+    Examples:
+        >>> from tensorsg.models.bootstrap import Config
+        >>> from tensorsg.models.bootstrap.schedule import InductionConfig
+        >>> config = Config(schedule="fstg_c_itg", induction=InductionConfig(max_words=20))
+        >>> config.induction.max_words, config.induction.iterations.chunk
+        (20, 5)
     """
 
     iterations: Iterations = field(default_factory=Iterations)

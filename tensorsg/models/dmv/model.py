@@ -44,9 +44,30 @@ def batches(lengths: Array) -> list[Array]:
 
 @dataclass(frozen=True, eq=False)
 class DMV:
-    """The parameters have one more tag than `tags`, which stands for any other.
+    """An unsupervised dependency parser: the model with valence of Klein and Manning (2004).
 
-    With `classes`, it tags text itself.
+    `tensorsg train dmv` saves one for each side of a bitext, in the folders `source` and `target`.
+
+    Attributes:
+        tags: The T - 1 tags that it knows. One more, the last, stands for any other.
+        parameters: Natural log probabilities of the root's tag, `[T]`; of a child's tag,
+            `[T, 2, T]` by the head's tag and the side (left, right); and of the decision (stop, go
+            on), `[T, 2, 2, 2]` by the head's tag, the side, and whether it has a child there yet.
+        classes: Word classes with which it tags text itself, if it was trained without tags.
+
+    Examples:
+        Training starts with only verbs as roots, so the verb heads the noun and the full stop.
+
+        >>> from tensorsg.data.conllu import Treebank
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.models import dmv
+        >>> from tensorsg.models.recipes import TrainingData
+        >>> words = Text.from_sentences([["cats", "sleep", "."]])
+        >>> tags = Text.from_sentences([["NOUN", "VERB", "PUNCT"]])
+        >>> text = Treebank(words.ids, words.offsets, words.vocabulary, tags)
+        >>> dmv.train(TrainingData(Bitext(text, text)), dmv.Config(iterations=1), "model")
+        >>> dmv.DMV.load("model/source").parse(text).heads.tolist()
+        [1, -1, 1]
     """
 
     tags: Vocabulary
@@ -54,7 +75,16 @@ class DMV:
     classes: WordClasses | None = None
 
     def parse(self, text: Text) -> Treebank:
-        """The best tree over the words, with punctuation then attached to its root."""
+        """Find each sentence's best projective tree, and attach its punctuation to the root.
+
+        A sentence of over 80 words is parsed in pieces, whose roots hang from that of the first.
+
+        Returns:
+            The text with the tags that were used, and with `heads` of shape `[tokens]`.
+
+        Raises:
+            InputError: The parser was trained on tags, and the text has none.
+        """
         tags = self.classes.tag(text) if self.classes else tags_of(text)
         if tags is None:
             raise InputError("this parser was trained on tags, so it needs CoNLL-U that has them")
@@ -96,10 +126,12 @@ class DMV:
         return cls(Vocabulary(config["tags"]), parameters, classes)
 
     def save(self, directory: PathLike) -> None:
+        """Write the parser as safetensors and JSON."""
         save_model(directory, _KIND, _VERSION, *self.to_saved())
 
     @classmethod
     def load(cls, directory: PathLike) -> "DMV":
+        """Open a saved parser. One that is missing or damaged raises `InputError`."""
         saved = load_model(directory, _KIND, _VERSION)
         with unpacking(directory):
             return cls.from_saved(*saved)

@@ -23,8 +23,25 @@ from tensorsg.models.udsgi.weights import (
 
 
 class Edges(NamedTuple):
-    """The edges of a batch of source hypergraphs: edge `e` applies `rules[rule[e]]` to the words
-    from `i[e]` to `j[e]` of sentence `sentence[e]` of `source`."""
+    """The edges of a batch of source hypergraphs, as `UDSGI` shows them to templates and scorers.
+
+    Attributes:
+        source: The sentences.
+        rules: `[rules]` NumPy records of the rules that the edges apply.
+        rule: `[edges]`: each edge's place in `rules`.
+        sentence: `[edges]`: its sentence in `source`.
+        i: `[edges]`: the first source word that it covers.
+        j: `[edges]`: the one after its last.
+
+    Examples:
+        >>> import numpy as np
+        >>> from tensorsg.data.corpus import Text
+        >>> from tensorsg.models.udsgi import Edges
+        >>> text, zeros = Text.from_sentences([["neko", "no", "me"]]), np.zeros(2, int)
+        >>> edges = Edges(text, None, zeros, zeros, i=np.array([0, 2]), j=np.array([1, 3]))
+        >>> edges.word(edges.i - 1).tolist()  # the word before each edge
+        [-2, 1]
+    """
 
     source: Text
     rules: Array
@@ -34,14 +51,32 @@ class Edges(NamedTuple):
     j: Array
 
     def word(self, position: Array) -> Array:
-        """For each edge, the word at a position of its sentence; NULL (-2) beyond the ends."""
+        """`[edges]`: the word number at each edge's `position` in its sentence; -2 past an end."""
         inside = (position >= 0) & (position < self.source.lengths[self.sentence])
         words = self.source.ids.take(self.source.offsets[self.sentence] + position, mode="clip")
         return np.where(inside, words, NULL)
 
 
 class Features(NamedTuple):
-    """Feature `keys[k]` has the value `values[k]` on the edge, or the rule, numbered `rows[k]`."""
+    """Sparse features of edges, as one of `UDSGI`'s `templates` returns them.
+
+    Attributes:
+        rows: `[entries]`: the edge that each entry is on. The built-in features also number rules.
+        keys: `[entries]`: which feature it is, from 0 to 2^58 - 1. Each template's keys are its
+            own.
+        values: `[entries]`: its finite value.
+
+    Examples:
+        A template with a feature for each width of span:
+
+        >>> import numpy as np
+        >>> from tensorsg.models.udsgi import Edges, Features
+        >>> def span_width(edges):
+        ...     every = np.arange(len(edges.i))
+        ...     return Features(rows=every, keys=edges.j - edges.i, values=np.ones(len(every)))
+        >>> span_width(Edges(None, None, None, None, i=np.array([0, 1]), j=np.array([1, 4])))
+        Features(rows=array([0, 1]), keys=array([1, 3]), values=array([1., 1.]))
+    """
 
     rows: Array
     keys: Array

@@ -21,7 +21,28 @@ def cell_keys(s: Array, t: Array) -> Array:
 
 
 class Lexicon:
-    """w(e | f) and w(f | e), as relative frequencies of the `counts` of word pairs."""
+    """The word translation probabilities w(e | f) and w(f | e) that guide `UDSGI`'s biparser.
+
+    They are relative frequencies, and at least 1e-7. Words are held by their numbers, so a lexicon
+    fits only text with the vocabularies that it was counted on. Make one with `from_aligner`,
+    `from_links` or `from_posteriors`.
+
+    Args:
+        keys: `[word pairs]`: a code for each pair of a source and a target word. Either may be
+            NULL.
+        counts: `[word pairs]`: how often they were linked. Each word's count with NULL starts at
+            0.1.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.data.links import Links
+        >>> from tensorsg.models.udsgi import Lexicon
+        >>> pairs = Bitext(Text.from_sentences([["neko"]] * 3), Text.from_sentences([["cat"]] * 3))
+        >>> sorted(Lexicon.from_links(pairs, Links.from_lists([[(0, 0)]] * 3)).counts.tolist())
+        [0.1, 0.1, 3.0]
+        >>> round(Lexicon.from_aligner(pairs, sg.Aligner.train(pairs, fast=True)).counts.max())
+        3
+    """
 
     def __init__(self, keys: Array, counts: Array) -> None:
         self.keys, self.counts = keys, counts
@@ -32,7 +53,7 @@ class Lexicon:
 
     @classmethod
     def from_posteriors(cls, bitext: Bitext, posteriors: Iterable[Array]) -> "Lexicon":
-        """From an `[n, m]` matrix a pair. What a word's links lack of 1 goes to NULL."""
+        """Count an `[n, m]` matrix for each pair. What a word's links lack of 1 goes to NULL."""
         f, e = (np.arange(len(x.vocabulary)) for x in (bitext.source, bitext.target))
         lone = np.append(pair_keys(WORD_PAIR, f, NULL), pair_keys(WORD_PAIR, NULL, e))
         counts = SparseVector(lone, np.full(len(lone), _NULL_PRIOR))
@@ -48,10 +69,12 @@ class Lexicon:
 
     @classmethod
     def from_aligner(cls, bitext: Bitext, aligner: Aligner) -> "Lexicon":
+        """Count an aligner's link posteriors on the pairs."""
         return cls.from_posteriors(bitext, (x.posteriors for x in aligner.analyse(bitext)))
 
     @classmethod
     def from_links(cls, bitext: Bitext, links: Links) -> "Lexicon":
+        """Count given links. One that lies outside its pair raises `InputError`."""
         check_links(links, bitext, "links")
 
         def matrix(k: int) -> Array:

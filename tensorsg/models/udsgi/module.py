@@ -105,18 +105,42 @@ class Evidence(NamedTuple):
 
 
 class UDSGI(LightningModule):
-    """Induces `cache`, the grammar G', and learns `weights`, lambda.
+    """Learns a synchronous grammar and its feature weights from sentence pairs, with no alignment.
+
+    This is algorithm 1 of Xiao et al. (2012), as a Lightning module that brings its own batches. A
+    pair's loss is the log partition of its source's derivations, less that of those which also
+    yield its target.
 
     Args:
-        bitext: The training pairs.
+        bitext: The training pairs. Those with an empty side or over `config.max_words` are left
+            out.
         lexicon: Counted on text with the same vocabularies.
-        config: How to train.
+        config: How to train. The trainer, and not `config.epochs`, sets the number of epochs here.
         biparsing: The biparser's beams.
-        templates: More sparse features.
-        scorer: A module that takes `Edges` and returns a score to add to each. Adam trains it;
-            override `configure_optimizers` to change that.
+        templates: More sparse features: functions from `Edges` to `Features`.
+        scorer: A module that takes `Edges` and returns finite scores `[edges]` to add. Adam trains
+            it; override `configure_optimizers` to change that.
         after_epoch: Called with this module after each epoch.
         workers: Processes that build the hypergraphs. Their number changes no result.
+
+    Attributes:
+        cache: The induced rules, the paper's G'. `len(cache)` counts them.
+        weights: The sparse vector of feature weights, its lambda.
+        history: For each epoch: the mean "loss" of the pairs that the biparser reached, the number
+            of "unreachable" pairs, and the numbers of "rules" and "weights".
+
+    Raises:
+        InputError: Every pair is left out, or in training the biparser reaches none.
+
+    Examples:
+        >>> from tensorsg.data.corpus import Bitext, Text
+        >>> from tensorsg.models.training import Hardware, make_trainer
+        >>> from tensorsg.models.udsgi import UDSGI, Lexicon
+        >>> pairs = Bitext(*(Text.from_sentences([x.split()] * 2) for x in ("the cat", "el gato")))
+        >>> module = UDSGI(pairs, Lexicon.from_posteriors(pairs, [torch.eye(2).numpy()] * 2))
+        >>> make_trainer(Hardware("cpu"), max_epochs=2).fit(module)
+        >>> [epoch["unreachable"] for epoch in module.history], len(module.cache) > 0
+        ([0, 0], True)
     """
 
     def __init__(
