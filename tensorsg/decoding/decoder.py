@@ -71,7 +71,6 @@ class SpanFeature(NamedTuple):
 
     name: str
     values: Callable[[Array, Array, Array], Array]
-    """From a sentence, in the grammar's word numbers, and the starts and ends of spans."""
 
 
 class Decoder:

@@ -56,17 +56,16 @@ class Translator:
     notes: Mapping[str, Any] = field(default_factory=dict)
 
     KIND: ClassVar[str] = "scfg"
+    # How fields are saved. PARTS save themselves, and may be None; each is given with its class.
+    # ARRAYS are arrays, and JSON holds SETTINGS.
     PARTS: ClassVar[dict[str, Any]] = {"grammar": Grammar, "language_model": LanguageModel}
-    """The fields that save themselves, and may be None; each with its class."""
     ARRAYS: ClassVar[tuple[str, ...]] = ()
-    """Those that are arrays."""
     SETTINGS: ClassVar[dict[str, Callable[..., Any]]] = {
         "weights": lambda **weights: {name: float(x) for name, x in weights.items()},
         "parsing": ParserConfig,
         "search": SearchConfig,
         "notes": dict,
     }
-    """Those that JSON holds."""
 
     @cached_property
     def decoder(self) -> Decoder:

@@ -139,7 +139,7 @@ class Parser:
 
     @cached_property
     def signatures(self) -> NDArray[np.uint64]:
-        """A Bloom filter of each rule's target words, in the order of `groups.symbols`."""
+        # A Bloom filter of each rule's target words, in the order of `groups.symbols`.
         return signatures(self.target)[self.groups.symbols]
 
     def charts(self, text: Text) -> Iterable[Array]:

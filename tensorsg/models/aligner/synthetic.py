@@ -21,8 +21,8 @@ def generate(pairs: int, seed: int = 0) -> list[Example]:
     compounds as one word. All seeds share one dictionary.
 
     Returns:
-        For each of the `pairs`: the source tokens, the target tokens, and the sorted (source,
-            target) links from 0.
+        For each pair: the source tokens, the target tokens, and the sorted (source, target) links
+            from 0.
 
     Examples:
         >>> from tensorsg.models.aligner.synthetic import generate

@@ -34,12 +34,15 @@ class Lexicon:
             0.1.
 
     Examples:
+        >>> import numpy as np
         >>> from tensorsg.data.corpus import Bitext, Text
         >>> from tensorsg.data.links import Links
         >>> from tensorsg.models.udsgi import Lexicon
         >>> pairs = Bitext(Text.from_sentences([["neko"]] * 3), Text.from_sentences([["cat"]] * 3))
         >>> sorted(Lexicon.from_links(pairs, Links.from_lists([[(0, 0)]] * 3)).counts.tolist())
         [0.1, 0.1, 3.0]
+        >>> sorted(Lexicon.from_posteriors(pairs, [np.array([[0.5]])] * 3).counts.tolist())
+        [1.5, 1.6, 1.6]
         >>> round(Lexicon.from_aligner(pairs, sg.Aligner.train(pairs, fast=True)).counts.max())
         3
     """

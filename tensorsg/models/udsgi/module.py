@@ -173,7 +173,7 @@ class UDSGI(LightningModule):
 
     @property
     def eta(self) -> float:
-        """Exponential decay (Tsuruoka et al. 2009)."""
+        """The present learning rate, which decays exponentially (Tsuruoka et al. 2009)."""
         epochs = self._pairs_seen / len(self.pairs)
         return self.config.learning_rate * self.config.decay**epochs
 
