@@ -50,6 +50,9 @@ class Translator(translator.Translator):
         >>> system = phrase.Translator(table, kneser_ney("vino tinto"), {"LanguageModel": 1.0})
         >>> next(system.translate("red vino"))[0].words
         ['vino', 'tinto']
+        >>> (lattice,) = system.decoder.prepare("red").lattices(system.weights)
+        >>> lattice.target.sentence(0), lattice.spans[0].tolist()
+        (['tinto'], [0, 1])
     """
 
     search: StackConfig = field(default_factory=StackConfig)
