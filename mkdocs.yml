@@ -14,7 +14,7 @@ extra_css: [docs/site/style.css]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.tabs, toc.follow]
+  features: [content.code.copy, navigation.footer, navigation.indexes, navigation.tabs, toc.follow]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -34,6 +34,7 @@ plugins:
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             filters: ["!^_"]
+            line_length: 88
             members_order: source
             merge_init_into_class: true
             separate_signature: true
