@@ -33,7 +33,7 @@ plugins:
             extensions: [docs/site/reference.py]
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: public
             line_length: 88
             members_order: source
             merge_init_into_class: true
@@ -49,7 +49,7 @@ nav:
   - Manual:
       - docs/install.md
       - Structures:
-          - docs/structures.md
+          - Overview: docs/structures.md
           - docs/structures/bispan.md
           - docs/structures/linear.md
           - docs/structures/forest.md

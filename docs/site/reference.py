@@ -15,6 +15,12 @@ def example(documented: griffe.Object) -> str:
     return "\n".join(re.findall(r"^ *(?:>>>|\.\.\.) (.*)", text, re.MULTILINE))
 
 
+def methods(cls: griffe.Object) -> list[griffe.Function]:
+    """Those that it defines itself, with no underscore in front."""
+    own = (x for x in cls.members.values() if not x.is_alias and x.is_function)
+    return [x for x in own if not x.name.startswith("_")]
+
+
 def has_example(method: griffe.Function) -> bool:
     """Its own, or a use in its class's."""
     return bool(example(method) or re.search(rf"\.{method.name}\b", example(method.parent)))
@@ -42,9 +48,11 @@ class Reference(griffe.Extension):
         _shorten(attr.annotation)
 
     def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
-        """A method without an example is internal."""
+        """A special method is internal, and so is one without an example."""
         if cls.name in NOT_CONSTRUCTED:
             cls.del_member("__init__")
-        for method in cls.functions.values():
-            if not method.name.startswith("_") and not has_example(method):
+        for name, member in cls.members.items():
+            member.public = not name.startswith("_")
+        for method in methods(cls):
+            if not has_example(method):
                 method.docstring = None
