@@ -104,5 +104,6 @@ nav:
       - docs/reference/training.md
       - docs/reference/commands.md
   - Project:
+      - CONTRIBUTING.md
       - docs/kernels.md
       - docs/bibliography.md
