@@ -53,9 +53,14 @@ class Extent(NamedTuple):
     """1 if a derivation may be far larger than its forest, so that a walk could take ages."""
 
 
+def as_shapes(extent: Extent, like: Tensor) -> list[Tensor]:
+    """Two tensors with no entries. In one, a large forest's sizes would overflow the strides."""
+    sizes = [size + 2 for size in extent]  # torch.compile would specialise on 0 and 1
+    return [like.new_empty(len(like), 0, *part) for part in (sizes[:2], sizes[2:])]
+
+
 def extent(plan: list[Tensor]) -> Extent:
-    edges, nodes, levels, width, repeats = (size - 2 for size in plan[2].shape[2:])
-    return Extent(edges, nodes, levels, width, repeats)
+    return Extent(*(size - 2 for x in plan[2:] for size in x.shape[2:]))
 
 
 def must_repeat(plan: list[Tensor]) -> bool:
@@ -100,7 +105,7 @@ def _most(x: Tensor) -> int:
 
 
 def forest(schedule: Tensor) -> list[Tensor]:
-    """(edges and nodes, table, a tensor with no entries whose shape is the `Extent`).
+    """(edges and nodes, table, and the `Extent` as shapes).
 
     The chart has the edges' scores, the nodes' inside values and their outside values. Each is a
     sum of *terms*, products of three cells. A row of the table has records of four numbers:
@@ -153,7 +158,5 @@ def forest(schedule: Tensor) -> list[Tensor]:
 
     width = _most(sizes[..., 0] + 16 * sizes[..., 1])
     repeats = int((schedule[:, LARGEST] > nodes.clamp(min=_SHORT_WALK)).any())
-    # No size is 0 or 1, on which torch.compile would specialise.
-    shape = [size + 2 for size in Extent(edges, most, levels, width, repeats)]
     lengths = torch.stack([torch.full_like(nodes, edges), nodes], 1)
-    return [lengths, table, schedule.new_empty(batch, 0, *shape)]
+    return [lengths, table, *as_shapes(Extent(edges, most, levels, width, repeats), schedule)]

@@ -135,15 +135,26 @@ def dot(sums, a, b, K: tl.constexpr):
 
 
 @helper
+def _rounded(x, K: tl.constexpr):
+    """To the nearest TF32, if a product is one in TF32. `tl.dot` would truncate, and that bias adds
+    up over a derivation's nodes. Half a unit is added as a float, so that NaN stays NaN."""
+    if K.precision == "tf32":
+        power = (x.to(tl.int32, bitcast=True) & -(2**23)).to(tl.float32, bitcast=True)
+        bits = (x + power * 2.0**-11).to(tl.int32, bitcast=True)
+        x = (bits & -(2**13)).to(tl.float32, bitcast=True)
+    return x
+
+
+@helper
 def _real_dot(sums, a, b, K: tl.constexpr):
     if a.shape[-1] == 256:  # each warp takes a part of so long a sum
         a = tl.permute(tl.reshape(a, (a.shape[0], 8, 32)), (1, 0, 2))
         b = tl.permute(tl.reshape(b, (b.shape[0], 8, 32)), (1, 2, 0))
-        sums += tl.sum(tl.dot(a, b, input_precision=K.precision), 0)
+        sums += tl.sum(tl.dot(_rounded(a, K), _rounded(b, K), input_precision=K.precision), 0)
     elif a.shape[-2] >= 16 and b.shape[-2] >= 16:
         if a.shape[-1] < _SHORTEST_DOT:
             a, b = tl.interleave(a, tl.zeros_like(a)), tl.interleave(b, tl.zeros_like(b))
-        sums = tl.dot(a, tl.trans(b), sums, input_precision=K.precision)
+        sums = tl.dot(_rounded(a, K), tl.trans(_rounded(b, K)), sums, input_precision=K.precision)
     else:
         sums += tl.sum(tl.expand_dims(tl.trans(a), -1) * tl.expand_dims(tl.trans(b), -2), -3)
     return sums

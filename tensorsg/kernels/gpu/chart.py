@@ -73,6 +73,12 @@ def divided(a, b):
 
 
 @helper
+def offset(item, pointer):
+    """A number from a table of int32, as wide as the offsets that are made from it must be."""
+    return tl.load(pointer).to(item.n.dtype)
+
+
+@helper
 def mask(live):
     """The interpreter turns a broadcast scalar comparison into integers, which are no mask."""
     return tl.cast(live, tl.int32) != 0

@@ -31,7 +31,7 @@ _FEW_STEPS = 50
 _LONGEST_SCALED = 1000
 """In longer inputs, exponents could add up to more than float32 holds exactly."""
 _NARROW_OFFSETS = 2**30
-"""An item with fewer cells is addressed with 32 bits."""
+"""An item with fewer cells, scores and entries in its table is addressed with 32 bits."""
 _TUNED_LEVELS = 8
 """A smaller chart would not show which configuration is fastest."""
 _chosen: dict[Any, Choice] = {}
@@ -95,7 +95,8 @@ class _Run:
         parts, planes = self.starts[-1], 1 + bool(tangents)
         scores = (1 + 2 * math.prod(results)) * parts * like.element_size()
         self.require(batch * planes * (8 * cells + scores), "the chart")
-        if max(cells, parts) >= _NARROW_OFFSETS:
+        table = 0 if program.index is None else program.index.shape[1:].numel()
+        if max(cells, parts, table) >= _NARROW_OFFSETS:
             self.exact = dataclasses.replace(self.exact, wide=True)
 
         self.counts = like.new_full((planes, *results, batch, parts), 0.0)
@@ -156,6 +157,8 @@ class _Run:
 
         key = (self.device, default, tuple(stages), len(plan) == 1)
         with launches.on(self.device):
+            if torch.are_deterministic_algorithms_enabled():  # timings differ between processes
+                return run(default)
             worthwhile = len(program.choices) > 1 and program.levels >= _TUNED_LEVELS and not again
             if worthwhile and key not in _chosen and launches.may_tune(self.device):
                 # A step can be repeated once its chart is full. Time the middle level.

@@ -12,7 +12,7 @@ import triton.language as tl
 
 from tensorsg.kernels import hypergraph, plans
 from tensorsg.kernels.gpu import chart
-from tensorsg.kernels.gpu.chart import HEADER, ZERO, read
+from tensorsg.kernels.gpu.chart import HEADER, ZERO, offset, read
 from tensorsg.kernels.gpu.driver import Program
 from tensorsg.kernels.gpu.engine import NO_NODE, ROOT
 from tensorsg.kernels.gpu.launches import Choice, constant, helper, stretched
@@ -34,7 +34,7 @@ class Constants(Arithmetic):
 @helper
 def _record(item, at):
     record = item.index + 4 * at
-    return tl.load(record), tl.load(record + 1), tl.load(record + 2)
+    return offset(item, record), offset(item, record + 1), offset(item, record + 2)
 
 
 @helper
@@ -123,7 +123,7 @@ def _log_weight(item, base, at, K: tl.constexpr):
 
 def programs(problem: Problem) -> Callable[[Arithmetic], Program]:
     schedule, *plan = problem.index
-    sizes, table, _ = plan = plan or plans.forest(schedule)
+    sizes, table, *_ = plan = plan or plans.forest(schedule)
     edges, nodes, levels, width, _ = plans.extent(plan)
     shape = problem.scores[0].shape
     if len(shape) != 2 or shape[0] != len(schedule) or shape[1] < edges:

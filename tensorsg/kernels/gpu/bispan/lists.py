@@ -8,7 +8,7 @@ import triton.language as tl
 
 from tensorsg.kernels import listed
 from tensorsg.kernels.gpu.bispan.layout import FIRST, PARENT, SECOND, Cells
-from tensorsg.kernels.gpu.chart import mask
+from tensorsg.kernels.gpu.chart import mask, offset
 from tensorsg.kernels.gpu.launches import constant, helper
 
 _ORIGIN, _BEGIN, _PLACE, _END, _OTHER, _MEMBER = map(
@@ -21,7 +21,7 @@ _ROWS, _COUNT, _STEP, _LEVELS = map(
 
 @helper
 def _look(item, column, row):
-    return tl.load(item.index + tl.load(item.extra + _ROWS).to(tl.int64) * column + row)
+    return offset(item, item.index + tl.load(item.extra + _ROWS).to(tl.int64) * column + row)
 
 
 @helper
