@@ -33,10 +33,12 @@ def may_have_derivative(tensors: Sequence[Tensor]) -> bool:
 
 
 def is_watched(tensors: Sequence[Tensor]) -> bool:
-    """Whether a tracer or a tensor subclass needs to see each operator."""
+    """Whether a call needs the dispatcher: a tracer or a tensor subclass must see each operator,
+    or a tensor's memory does not hold its values, as torch negates and makes zeros lazily."""
     return (
         is_in_torch_dispatch_mode()
         or any(type(x) not in _PLAIN or x.is_meta for x in tensors)
+        or any(x.is_neg() or x._is_zerotensor() for x in tensors)
         or torch.overrides.has_torch_function(tensors)
     )
 
@@ -79,7 +81,7 @@ def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
 class _Peek(torch.autograd.Function):
     @staticmethod
     def forward(read: Callable[..., None], refusal: str, *tensors: Tensor) -> tuple[()]:
-        read(*tensors)
+        read(*(x.resolve_neg() for x in tensors))
         return ()
 
     @staticmethod

@@ -38,9 +38,10 @@ class _Nestable(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        function, reals = _of_reals(ctx.rule, ctx.saved_tensors)
+        saved = ctx.saved_tensors  # under a checkpoint they can be read only once
+        function, reals = _of_reals(ctx.rule, saved)
         found = iter(torch.func.vjp(function, *reals)[1](grads))
-        return None, *(next(found) if x.is_floating_point() else None for x in ctx.saved_tensors)
+        return None, *(next(found) if x.is_floating_point() else None for x in saved)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> tuple[Tensor, ...]:

@@ -11,6 +11,11 @@ from tensorsg.kernels.transforms import is_transformed, peek
 from tensorsg.semirings import Log, Max, Real, Semiring, resolve
 
 
+def as_tensor(x: Any, device: torch.device | None = None) -> Tensor:
+    """A tensor stays where it is. `torch.as_tensor` would move it to the default device."""
+    return x if isinstance(x, Tensor) else torch.as_tensor(x, device=device)
+
+
 def as_elements(name: str, x: Any, semiring: Semiring) -> Tensor:
     """`x`, checked; half types become float32."""
     if not isinstance(x, Tensor):
@@ -99,7 +104,7 @@ def segment_sum(
         tensor([3., -inf, 5.])
     """
     semiring = resolve(semiring)
-    x, segments = as_elements("x", x, semiring), torch.as_tensor(segments)
+    x, segments = as_elements("x", x, semiring), as_tensor(segments)
     dim = _axis(dim, x.dim() - semiring.axes)
     if segments.numel() and (segments.is_floating_point() or segments.dtype == torch.bool):
         raise TypeError(f"segments must hold integers, got {segments.dtype}")
@@ -164,7 +169,7 @@ def _grouped(x: Tensor, segments: Tensor, count: int, semiring: Semiring) -> Ten
     starts, sizes, order = sizes.cumsum(0)[:-1], sizes[1:], segments.argsort(stable=True)
     order = torch.nn.functional.pad(order, (0, 1), value=len(x))
     x = _with_zero(x, 0, semiring)
-    classes = torch.frexp((sizes - 1).clamp(min=0).float()).exponent
+    classes = sizes.clamp(min=1).float().log2().ceil()  # MPS has no `frexp`
     sums = [x[:0]]
     for kind in classes.unique():
         chosen = (classes == kind).nonzero()

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from tensorsg.kernels.problem import check_lengths
-from tensorsg.kernels.transforms import is_transformed, may_have_derivative
+from tensorsg.kernels.transforms import has_values, is_transformed, may_have_derivative
+from tensorsg.ops.reductions import as_tensor
 from tensorsg.structures import parts
 
 LISTS = "methods that return Python lists"
@@ -67,7 +68,7 @@ def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def as_integers(name: str, x: Any, axes: str) -> Tensor:
-    x = require_tensor(name, torch.as_tensor(x), axes)
+    x = require_tensor(name, as_tensor(x), axes)
     if x.numel() and (x.is_floating_point() or x.is_complex() or x.dtype == torch.bool):
         raise TypeError(f"{name} must hold integers, got {x.dtype}")
     return x.long()
@@ -75,7 +76,10 @@ def as_integers(name: str, x: Any, axes: str) -> Tensor:
 
 def send(x: Tensor, device: torch.device) -> Tensor:
     """`x` on the device. A copy to a GPU does not wait for the work that is queued there."""
-    return x.to(device, non_blocking=device.type == "cuda")
+    queued = device.type == "cuda"
+    if queued and x.is_cpu and has_values(x) and not is_transformed(x) and x.is_pinned():
+        x = x.clone()  # pinned memory is read only later, when its owner may have written to it
+    return x.to(device, non_blocking=queued)
 
 
 def widen(x: Tensor, batch: int) -> Tensor:

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from tensorsg.kernels.problem import Problem
 from tensorsg.ops import backends, inference, masks
 from tensorsg.ops.derivatives import dot
+from tensorsg.ops.reductions import as_tensor
 from tensorsg.structures.arguments import as_scores, send, widen
 from tensorsg.structures.graph import Graph
 from tensorsg.structures.parts import Parts
@@ -143,6 +144,6 @@ class Core(Distribution):
         return [
             x.new_zeros(()).expand_as(x)
             if given.get(name) is None
-            else send(torch.as_tensor(given[name]).to(x.dtype), x.device)
+            else send(as_tensor(given[name]).to(x.dtype), x.device)
             for name, x in zip(fields, self.scores, strict=True)
         ]

@@ -14,6 +14,7 @@ from torch import Tensor
 from tensorsg.kernels import plans
 from tensorsg.kernels.hypergraph import ARCS, HEADER, NODES, sections
 from tensorsg.ops import forest
+from tensorsg.ops.reductions import as_tensor
 from tensorsg.structures.arguments import as_integers, padded, require_tensor, shaped
 from tensorsg.structures.graph import Graph
 
@@ -137,11 +138,11 @@ class Hypergraph(Graph):
 
     @classmethod
     def _single(cls, heads: Any, tails: Any, root: Any) -> "Hypergraph":
+        heads = as_tensor(heads)
         if isinstance(tails, Sequence):
             columns = list(zip_longest(*tails, fillvalue=-1))
-            tails = torch.as_tensor(columns).view(len(columns), len(tails)).T
-        heads, tails = (torch.as_tensor(x)[None] for x in (heads, tails))
-        return cls(heads, tails, torch.as_tensor(root)[None])
+            tails = as_tensor(columns, heads.device).view(len(columns), len(tails)).T
+        return cls(*(as_tensor(x, heads.device)[None] for x in (heads, tails, root)))
 
     def __getitem__(self, items: Any) -> "Hypergraph":
         """Some items, by a number, a slice, a list or a mask. The batch axis and E remain."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from tensorsg.kernels.transforms import has_values, peek
 from tensorsg.ops import backends, validity
 from tensorsg.ops.backends import Backend
+from tensorsg.ops.reductions import as_tensor
 from tensorsg.structures.arguments import (
     as_lengths,
     or_constant,
@@ -178,7 +179,7 @@ class LatticeDependency(Structure):
 
     def _by_edge(self, name: str, given: Any) -> Tensor:
         arcs = self.scores.arcs
-        given = send(torch.as_tensor(given), arcs.device)
+        given = send(as_tensor(given), arcs.device)
         if given.numel() and given.is_floating_point():
             raise TypeError(f"{name} must hold integers, got {given.dtype}")
         if given.shape[-2:] != arcs.shape[:2]:

@@ -204,7 +204,7 @@ class Batch:
         """Fill the results of each item that has a NaN or +inf score with NaN."""
         if bad := [b for b, value in enumerate(self.values[0].tolist()) if math.isnan(value)]:
             for x in results:
-                x.index_fill_(axis, torch.tensor(bad), math.nan)
+                x.index_fill_(axis, torch.tensor(bad, device=_CPU), math.nan)
 
 
 def solve(
@@ -235,7 +235,7 @@ def trace(problem: Problem, seeds: Tensor | None) -> tuple[Tensor, list[Tensor]]
     counts = filled(batch.scores, 0.0, (1 if seeds is None else len(seeds),))
     batch.run(batch.job(INSIDE if len(counts[0]) == 0 else TRACE, [], counts, **fields))
     batch.poison(counts, 1)
-    return torch.tensor(batch.values[0]), counts
+    return torch.tensor(batch.values[0], device=_CPU), counts
 
 
 def walks(
@@ -245,5 +245,5 @@ def walks(
     batch, fields = _tracing(problem, seeds)
     found = np.full((problem.batch, longest), ONE)
     batch.run(batch.job(TRACE, walks=found, **fields))
-    located = (locate_all(row[row < ONE]) for row in found)
-    return torch.tensor(batch.values[0]), [list(zip(*pair, strict=True)) for pair in located]
+    steps = [list(zip(*locate_all(row[row < ONE]), strict=True)) for row in found]
+    return torch.tensor(batch.values[0], device=_CPU), steps
