@@ -73,10 +73,17 @@ def lead(heads: np.ndarray, baseline: np.ndarray, gold: Treebank) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("paths", nargs=3, metavar="CONLLU", help="train, dev and test")
+    parser.add_argument("train", metavar="TRAIN.conllu")
+    parser.add_argument(
+        "scored",
+        nargs="+",
+        metavar="TEST.conllu",
+        help="such as dev and test: the first chooses the baseline, and the last gets an interval",
+    )
     parser.add_argument("--config")
     args = parser.parse_args()
-    config, ud = read_config(Config, args.config), [read_annotated(x) for x in args.paths]
+    paths = [args.train, *args.scored]
+    config, ud = read_config(Config, args.config), [read_annotated(x) for x in paths]
     train, plain = ud[0], replace(config, leaf_tags=(), root_tags=())
     models = {
         "no rule": induce(train, plain),
@@ -89,14 +96,15 @@ def main() -> None:
     trivial = {"next word": next_word_heads, "previous word": previous_word_heads}
     found = {name: [rule(x) for x in ud[1:]] for name, rule in trivial.items()}
     found |= {name: [model.parse(x).heads for x in ud[1:]] for name, model in models.items()}
-    conventions = {"UD": ud, "function heads": list(map(with_function_heads, ud, args.paths))}
-    for convention, (train, dev, test) in conventions.items():
-        found["supervised"] = [supervised(train).parse(x).heads for x in (dev, test)]
-        best = max(trivial, key=lambda x: attachment_accuracy(found[x][0], dev))
-        print(f"| {convention} | dev | test | test, less the {best} |")
+    conventions = {"UD": ud, "function heads": list(map(with_function_heads, ud, paths))}
+    for convention, (train, *scored) in conventions.items():
+        found["supervised"] = [supervised(train).parse(x).heads for x in scored]
+        best = max(trivial, key=lambda x: attachment_accuracy(found[x][0], scored[0]))
+        print("|", " | ".join([convention, *args.scored, f"the last, less the {best}"]), "|")
         for name, heads in found.items():
-            cells = (f"{x:.1f}" for x in map(attachment_accuracy, heads, (dev, test)))
-            print("|", " | ".join([name, *cells, lead(heads[1], found[best][1], test)]), "|")
+            cells = (f"{x:.1f}" for x in map(attachment_accuracy, heads, scored))
+            ahead = lead(heads[-1], found[best][-1], scored[-1])
+            print("|", " | ".join([name, *cells, ahead]), "|")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import resource
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,9 @@ from tensorsg.models.sccm.seeds import Seeds
 from tensorsg.models.stages import Saved, Stages
 
 FOLDER = click.Path(path_type=Path, file_okay=False)
-STARTS, THRESHOLDS = ("GIZA++", "our aligner"), (0.3, 0.5, 0.7, 0.9)
+STARTS = {"giza": "GIZA++", "aligner": "our aligner", "eflomal": "eflomal"}
+"""By flag, the names under which tables and WORK know the starting links."""
+THRESHOLDS = (0.3, 0.5, 0.7, 0.9)
 PAPER = read_config(Config, Path(__file__).with_name("as_in_the_paper.yaml"))
 ROWS = {
     "paper": ("GIZA++", PAPER),
@@ -45,6 +47,7 @@ class Language:
     def __post_init__(self) -> None:
         self.text = read_text(self.folder)
         self.gold = [read_gold(self.folder / f"{split}.tsv") for split in ("test", "dev")]
+        self.seeds = cache(self._seeds)
 
     @cached_property
     def aligner(self) -> Aligner:
@@ -52,15 +55,25 @@ class Language:
             Aligner.train(self.text).save(self.work / "aligner")
         return Aligner.load(self.work / "aligner")
 
-    @cached_property
-    def seeds(self) -> dict[str, Seeds]:
-        giza = (read_links(self.folder / f"giza.{x}.gz") for x in ("forward", "reverse"))
-        ours = Seeds.from_aligner(self.aligner, self.text, ModelConfig.confidence)
-        return dict(zip(STARTS, [Seeds.from_directions(*giza), ours], strict=True))
+    def _seeds(self, start: str) -> Seeds:
+        if start == "our aligner":
+            return Seeds.from_aligner(self.aligner, self.text, ModelConfig.confidence)
+        form = self.folder / "giza.gz" if start == "GIZA++" else self.work / "eflomal"
+        paths = [form.with_stem(f"{form.stem}.{x}") for x in ("forward", "reverse")]
+        if start == "eflomal" and not all(x.exists() and x.stat().st_size for x in paths):
+            import eflomal  # type: ignore[import-untyped]
+
+            sides = self.text.source, self.text.target
+            lines = ([" ".join(x.sentence(k)) for k in range(len(x))] for x in sides)
+            self.work.mkdir(parents=True, exist_ok=True)
+            eflomal.Aligner().align(
+                *lines, links_filename_fwd=str(paths[0]), links_filename_rev=str(paths[1])
+            )
+        return Seeds.from_directions(*map(read_links, paths))
 
     def chain(self, start: str, model: ModelConfig, sampler: SamplerConfig) -> Chain:
         features = Features.train(self.text, model, lexicon_of(self.aligner))
-        return Chain(self.text, self.seeds[start], features, sampler)
+        return Chain(self.text, self.seeds(start), features, sampler)
 
     def fractions(self, links: Links) -> np.ndarray:
         """For each pair of test and dev, the numerator and the denominator of 1 - AER."""
@@ -119,11 +132,12 @@ def gain(system: list[np.ndarray], baseline: list[np.ndarray]) -> tuple[float, f
 
 
 def row_scores(
-    languages: list[Language], row: str, split: str, seeds: int
+    languages: list[Language], row: str, split: str, seeds: int, sweeps: int | None = None
 ) -> dict[str, list[np.ndarray]]:
     """For each way to read links, each language's `fractions` as `[seed, pair, 2]`."""
-    start, config = ROWS[row]
-    samplers = [replace(config.sampler, seed=x) for x in range(seeds)]
+    start, config = ROWS[row] if row in ROWS else (STARTS[row], Config())
+    sweeps = sweeps or config.sampler.sweeps
+    samplers = [replace(config.sampler, sweeps=sweeps, seed=x) for x in range(seeds)]
     runs = [[x.scores(split, start, config.model, y) for y in samplers] for x in languages]
     names = "starting links", "sure links", "lexicon alone", "leaves of the last tree", "SCCM"
     return {k: [np.stack([y[k] for y in x]) for x in runs] for k in names if k in runs[0][0]}
@@ -152,22 +166,32 @@ def command(function: Callable[..., None]) -> click.Command:
 @command
 def choose(languages: list[Language]) -> None:
     """Mean dev AER of short chains, by contexts, lexical power and threshold."""
+    starts = "GIZA++", "our aligner"
     show("from", "contexts", "lexical", "starting links", *THRESHOLDS)
-    for start, lexical, contexts in product(STARTS, (0.0, 4.0, 8.0), ("words", "tags")):
+    for start, lexical, contexts in product(starts, (0.0, 4.0, 8.0), ("words", "tags")):
         model = ModelConfig(contexts=contexts, lexical=lexical)
         found = [x.scores("dev", start, model, SamplerConfig(10)) for x in languages]
         names = "starting links", *map(str, THRESHOLDS)
         show(start, contexts, int(lexical), *(np.mean([error(x[k]) for x in found]) for k in names))
 
 
-@click.option("--row", "rows", type=click.Choice(list(ROWS)), multiple=True, default=list(ROWS))
+@click.option("--row", "rows", type=click.Choice(list(ROWS)), multiple=True)
+@click.option("--start", type=click.Choice(list(STARTS)), help="A row of defaults from this start.")
+@click.option("--sweeps", type=click.IntRange(1))
 @click.option("--seeds", type=click.IntRange(1), default=3)
 @command
-def table(languages: list[Language], rows: list[str], seeds: int) -> None:
-    """Test AER, and its difference from that of the starting links."""
+def table(
+    languages: list[Language], rows: list[str], start: str | None, sweeps: int | None, seeds: int
+) -> None:
+    """Test AER, and its difference from that of the starting links.
+
+    The default is every row, or only `best` if XLWA has no links from GIZA++.
+    """
+    if not rows and not start:
+        rows = list(ROWS) if (languages[0].folder / "giza.forward.gz").exists() else ["best"]
     show("row", "links", *LANGUAGES, "mean", "less the starting links")
-    for row in rows:
-        found = row_scores(languages, row, "test", seeds)
+    for row in [*rows, *([start] if start else [])]:
+        found = row_scores(languages, row, "test", seeds, sweeps)
         for name, fractions in found.items():
             errors = np.array([error(x) for x in fractions])  # [language, seed]
             difference = gain(fractions, found["starting links"])
@@ -175,30 +199,58 @@ def table(languages: list[Language], rows: list[str], seeds: int) -> None:
             show(row, name, *errors.mean(1), f"{errors.mean():.2f}", interval)
 
 
+start_option = click.option("--start", type=click.Choice(list(STARTS)), default="aligner")
+
+
+@start_option
+@click.option("--language", type=click.Choice(LANGUAGES), default="es")
 @command
-def cost(languages: list[Language]) -> None:
-    """A sweep over the Spanish pairs; then over the short ones, unpruned and batched too."""
+def curve(languages: list[Language], start: str, language: str) -> None:
+    """The log joint and dev AER against sweeps."""
+    chosen = languages[LANGUAGES.index(language)]
+    chain = chosen.chain(STARTS[start], ModelConfig(), SamplerConfig())
+    dev = slice(len(chosen.gold[0].sure), None)
+    show("sweeps", "log joint, less the first", "dev AER")
+    show(0, "", error(chosen.fractions(chain.seeds.links)[dev]))
+    for sweeps in (5, 10, 20, 50, 100, 200, 400):
+        chain.config = replace(chain.config, sweeps=sweeps)
+        chain.run()
+        gain = chain.history[-1]["log_joint"] - chain.history[0]["log_joint"]
+        show(sweeps, gain, error(chosen.fractions(chain.links())[dev]))
 
-    def report(name: str, chain: Chain) -> None:
-        run_chain(chain)  # compiles
-        chain.config, began = replace(chain.config, sweeps=4), time.process_time()
-        run_chain(chain)
-        seconds = (time.process_time() - began) / 3
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        size = f"{len(chain.pairs)} pairs, {len(chain.tally):,} bispans"
-        show(name, size, f"{seconds:.3f} CPU s", f"{peak:.2f} GB so far")
 
-    spanish, once = languages[0], SamplerConfig(1, burn_in=0)
-    for start in reversed(STARTS):
-        report(start, spanish.chain(start, ModelConfig(), once))
-    short = np.maximum(spanish.text.source.lengths, spanish.text.target.lengths) <= 15
+def time_sweeps(name: str, chain: Chain) -> None:
+    run_chain(chain)  # compiles
+    chain.config, began = replace(chain.config, sweeps=4), time.process_time()
+    run_chain(chain)
+    seconds = (time.process_time() - began) / 3
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    size = f"{len(chain.pairs)} pairs, {len(chain.tally):,} bispans"
+    show(name, size, f"{seconds:.3f} CPU s", f"{peak:.2f} GB so far")
+
+
+@start_option
+@click.option("--longest", default=15, help="Words on a side.")
+@command
+def charts(languages: list[Language], start: str, longest: int) -> None:
+    """A sweep over the short Spanish pairs: pruned and not, exact and batched."""
+    spanish = languages[0]
+    short = np.maximum(spanish.text.source.lengths, spanish.text.target.lengths) <= longest
     text = spanish.text.select(short)
-    seeds = Seeds._make(x.select(short) for x in spanish.seeds["our aligner"])
+    seeds = Seeds._make(x.select(short) for x in spanish.seeds(STARTS[start]))
     for batch, prune in product((1, 64), (True, False)):
         model = ModelConfig(prune=prune, max_spans=10_000_000)
         features = Features.train(text, model, lexicon_of(spanish.aligner))
-        chain = Chain(text, seeds, features, replace(once, batch=batch))
-        report(f"prune {prune}, batch {batch}", chain)
+        chain = Chain(text, seeds, features, SamplerConfig(1, burn_in=0, batch=batch))
+        time_sweeps(f"prune {prune}, batch {batch}", chain)
+
+
+@command
+def cost(languages: list[Language]) -> None:
+    """A sweep over the Spanish pairs, and then what `charts` gives."""
+    for start in ("our aligner", "GIZA++"):
+        time_sweeps(start, languages[0].chain(start, ModelConfig(), SamplerConfig(1, burn_in=0)))
+    click.get_current_context().forward(charts)
 
 
 if __name__ == "__main__":
