@@ -16,7 +16,6 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorsg import __version__
 from tensorsg.data.corpus import Vocabulary
 from tensorsg.data.locks import locked
 from tensorsg.data.saved import check_model_directory, load_model, save_model
@@ -30,12 +29,15 @@ Saved = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 """What JSON holds, and arrays."""
 
 _KIND, _VERSION = "stage", 1
+_SALT = "0.1.0"
+"""Fixed, so that a stopped run resumes after an upgrade. A stage that comes to mean something else
+needs another name or other inputs."""
 
 
 def digest(*inputs: Any) -> str:
     """A hash of the contents of arrays, vocabularies, dataclasses, containers and plain values."""
     state = hashlib.sha256()
-    pending: list[Any] = [__version__, inputs]
+    pending: list[Any] = [_SALT, inputs]
     while pending:
         item = pending.pop()
         if isinstance(item, np.ndarray):

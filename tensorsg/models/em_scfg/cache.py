@@ -50,6 +50,7 @@ class ForestCache:
         rules = grammar.labels, grammar.lhs, grammar.source, grammar.target
         words = grammar.source_words, grammar.target_words
         self.key = digest(rules, words, parser.config, bitext, block_size)
+        self.first_release_key = digest(rules, words, parser.config, bitext, 1000)
 
     def __len__(self) -> int:
         return -(-len(self.bitext) // self._block_size)

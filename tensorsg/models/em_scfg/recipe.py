@@ -75,16 +75,23 @@ class Iterations:
         self._name, self._grammar = "vb" if config.prior else "em", forests.parser.grammar
         start = self._grammar.feature_names, self._grammar.features
         self._key = digest(forests.key, start, config.rules, config.prior)
+        self._earlier_key = digest(forests.first_release_key, start, config.rules, config.prior)
+
+    def _from_first_release(self, iteration: int) -> Saved | None:
+        return self._stages.load(f"{self._name}-{iteration}", digest(self._earlier_key, iteration))
 
     def run(self, hardware: Hardware) -> None:
         module = RuleEM(self._forests, self._config, hardware.worker_count())
-        for name in (f"{self._name}-{k + 1}" for k in range(self._config.iterations)):
-            saved = self._stages.run(name, self._key, partial(_iteration, module, name, hardware))
+        for iteration in range(1, self._config.iterations + 1):
+            name = f"{self._name}-{iteration}"
+            make = partial(_iteration, module, name, hardware)
+            saved = self._from_first_release(iteration) or self._stages.run(name, self._key, make)
             module.log_probs.copy_(torch.from_numpy(saved[1]["log_probs"]))
 
     def result(self, iteration: int) -> tuple[Grammar, dict[str, Any]]:
         """The grammar after an iteration, and the report of the E-step that led to it."""
-        if (saved := self._stages.load(f"{self._name}-{iteration}", digest(self._key))) is None:
+        saved = self._stages.load(f"{self._name}-{iteration}", digest(self._key))
+        if (saved := saved or self._from_first_release(iteration)) is None:
             raise InputError(f"{self._stages.directory} changed during training; run it again")
         return reestimated(self._grammar, saved[1]["log_probs"], self._config.floor), saved[0]
 

@@ -78,7 +78,10 @@ class Chain:
         self.history: list[dict[str, float]] = []
         hyper = Hyperparameters.initial(features.sizes.base(features.config.contexts))
         settings = config.burn_in, config.batch, config.seed
-        self._key = digest(features.sides(bitext), seeds.links, spans, hyper, settings)
+        # With no lexical model the columns are equal, and the first release's key had one.
+        fixed = spans.log_fixed if features.config.lexical else spans.log_fixed[:, 0]
+        keyed = spans._replace(log_fixed=fixed)
+        self._key = digest(features.sides(bitext), seeds.links, keyed, hyper, settings)
         saved = stages.load(_STAGE, self._key) if stages else None
         if saved and len(saved[0]["history"]) <= config.sweeps:
             self.history, arrays = saved[0]["history"], saved[1]

@@ -1,7 +1,7 @@
 """`tensorsg train udsgi`: lexical tables, grammar induction, then Dense and Dense+Sparse."""
 
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -91,7 +91,9 @@ def induction_stage(
     module = UDSGI(data.bitext, lexicon, own, config.biparsing, after_epoch=save, workers=workers)
     if left_out := len(data.bitext) - len(module.pairs):
         warn(f"induction leaves out {left_out:,} pair(s): a side is empty or over max_words")
-    saved = stages.load("induction", key)
+    earlier = {name: x for name, x in asdict(settings[0]).items() if name != "lookahead"}
+    first_release = digest(data.bitext, lexicon.keys, lexicon.counts, (earlier, config.biparsing))
+    saved = stages.load("induction", key) or stages.load("induction", first_release)
     if saved and len(saved[0]["history"]) <= own.epochs:
         module.restore(*saved)
         say(f"induction: {len(module.history)} epoch(s) kept from an earlier run")
