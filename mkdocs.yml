@@ -71,7 +71,10 @@ nav:
       - notebooks/README.md
       - notebooks/tour.ipynb
       - notebooks/aligning.ipynb
+      - notebooks/encoder.ipynb
       - notebooks/neural_itg.ipynb
+      - notebooks/listed_bispans.ipynb
+      - notebooks/nonterminals.ipynb
       - notebooks/own_semiring.ipynb
       - notebooks/induction.ipynb
       - notebooks/lattice_parsing.ipynb

@@ -9,7 +9,10 @@ import matplotlib.pyplot as plt
 import nbformat
 import pytest
 
+from tests import encoders
+
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+PRETRAINED = "google-bert/bert-base-multilingual-cased"
 pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -18,12 +21,17 @@ def cells(path, kind):
 
 
 def test_runs(path, tmp_path, monkeypatch):
-    """In this process, which has the kernels loaded. Each notebook asserts its own results."""
+    """In this process, which has the kernels loaded. Each notebook asserts its own results.
+
+    A tiny encoder stands in for the pretrained one, so that notebook's links mean nothing here.
+    """
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COMPILE_BACKEND", "aot_eager")
     plt.switch_backend("agg")
     scope = {"__name__": "notebook"}
     for cell in cells(path, "code"):
+        if PRETRAINED in cell.source:
+            cell.source = cell.source.replace(PRETRAINED, encoders.build(Path("tiny")).name)
         exec(compile(cell.source, f"{path.name}, {cell.id}", "exec"), scope)
     plt.close("all")
 
@@ -31,7 +39,9 @@ def test_runs(path, tmp_path, monkeypatch):
 def test_is_saved_with_its_pictures_and_nothing_else(path):
     nbformat.validate(nbformat.read(path, as_version=4))
     assert path.stat().st_size < 250_000
-    code = cells(path, "code")
+    timed = [x for x in cells(path, "code") if "skip-execution" in x.metadata.get("tags", ())]
+    assert not any(x.outputs for x in timed)
+    code = [x for x in cells(path, "code") if x not in timed]
     assert [x.execution_count for x in code] == list(range(1, len(code) + 1))
     total = 0
     for cell in code:
@@ -43,7 +53,7 @@ def test_is_saved_with_its_pictures_and_nothing_else(path):
             assert output.output_type != "error" and output.get("name") != "stderr", cell.id
             text = output.get("text") or output.data["text/plain"]
             assert not re.search(r"(^|\s)/\w+/|\r|Warning| at 0x", text), cell.id
-    assert total
+    assert total or timed
 
 
 def test_links_exist(path):
