@@ -107,6 +107,7 @@ nav:
       - docs/reference/training.md
       - docs/reference/commands.md
   - Project:
+      - CHANGELOG.md
       - CONTRIBUTING.md
       - docs/kernels.md
       - docs/bibliography.md

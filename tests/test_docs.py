@@ -112,6 +112,9 @@ def documented(reference):
 
 def test_reference_has_every_public_name(find, reference):
     public = [f"{x.__name__}.{y}" for x in (sg, sg.ops, sg.plot, sg.semirings) for y in x.__all__]
+    released = (ROOT / "tests/fixtures/0.1.0/names.txt").read_text("utf-8")
+    members = re.findall(r"^(tensorsg[\w.]*)\.(\w+)", released, re.MULTILINE)
+    public += [f"{owner}.{x}" for owner, x in members if find(owner).is_module]
     texts = [x for page in PAGES for x in snippets(page)]
     for notebook in ROOT.glob("notebooks/*.ipynb"):
         cells = json.loads(notebook.read_text("utf-8"))["cells"]

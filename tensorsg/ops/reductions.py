@@ -87,6 +87,8 @@ def segment_sum(
 ) -> Tensor:
     """Along `dim`, entry s of the result is the semiring's sum of the entries whose segment is s.
 
+    Outside compiled code it reads `segments` on the host, so on a GPU it waits.
+
     Args:
         x: Elements `[..., k, ...]`, with `k` entries along `dim`.
         segments: `[k]`: an integer for each entry, in any order; -1 leaves the entry out.
