@@ -53,19 +53,24 @@ class Encoder(nn.Module):
         framed = self.tokenizer("a", return_special_tokens_mask=True)
         ids, own = framed["input_ids"], np.flatnonzero(np.equal(framed["special_tokens_mask"], 0))
         self.opening, self.closing = ids[: own[0]], ids[own[-1] + 1 :]
-        # RoBERTa's first two positions are not for text.
-        positions = getattr(self.model.config, "max_position_embeddings", _POSITIONS) - 2
+        # RoBERTa's first two positions are not for text. XLNet's -1 means that it has no limit.
+        positions = getattr(self.model.config, "max_position_embeddings", -1)
+        positions = (positions if positions > 0 else _POSITIONS) - 2
         self.window = min(positions, _POSITIONS) - len(self.opening + self.closing)
 
     def adapt(self) -> None:
         """Add the adapters, which change nothing until they are trained."""
+        from transformers.pytorch_utils import Conv1D
+
         stacks = (x for x in self.model.modules() if isinstance(x, nn.ModuleList))
         top = next(stacks, nn.ModuleList([self.model]))[-TUNED_LAYERS:]
         random = torch.Generator().manual_seed(0)
-        for linear in (x for x in top.modules() if isinstance(x, nn.Linear)):
-            down = torch.randn(linear.in_features, RANK, generator=random)
-            up = torch.zeros(RANK, linear.out_features)
-            self.adapters.extend([down * linear.in_features**-0.5, up])
+        for linear in (x for x in top.modules() if isinstance(x, nn.Linear | Conv1D)):
+            # GPT-2's Conv1D is a linear map whose weight is transposed.
+            weight: Any = linear.weight
+            inputs, outputs = weight.shape if isinstance(linear, Conv1D) else weight.T.shape
+            down, up = torch.randn(inputs, RANK, generator=random), torch.zeros(RANK, outputs)
+            self.adapters.extend([down * inputs**-0.5, up])
             linear.register_forward_hook(partial(self._adapted, len(self.adapters) - 2))
         self.adapters.to(self.model.device)
 
@@ -100,15 +105,17 @@ class Encoder(nn.Module):
         ]
 
     def _pieces(self, sentences: Sequence[Sequence[str]]) -> Iterator[list[list[int]]]:
-        """A word that the tokenizer drops stands as an unknown one, and one that spells a special
-        token is plain text."""
+        """A word is cut as it is after another one, since not every tokenizer can be told to add
+        the space before it. One that the tokenizer drops stands as an unknown one. One that spells
+        a special token is plain text, or unknown where that token is a piece too, as in XLM-R."""
         words = list(dict.fromkeys(word for sentence in sentences for word in sentence))
-        texts = [[word[:500].encode(errors="replace").decode()] for word in words]
-        found = self.tokenizer(
-            texts, is_split_into_words=True, add_special_tokens=False, verbose=False
-        )["input_ids"]
-        unknown = [self.tokenizer.unk_token_id or 0]
-        ids = {word: x or unknown for word, x in zip(words, found, strict=True)}
+        texts = ["a", *("a " + word[:500].encode(errors="replace").decode() for word in words)]
+        before, *found = self.tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
+        unknown, special = self.tokenizer.unk_token_id or 0, set(self.tokenizer.all_special_ids)
+        ids = {
+            word: [unknown if x in special else x for x in pieces[len(before) :]] or [unknown]
+            for word, pieces in zip(words, found, strict=True)
+        }
         for sentence in sentences:
             most = min(_WORD_PIECES, _SENTENCE_PIECES // len(sentence))
             yield [ids[word][:most] for word in sentence]
@@ -170,22 +177,28 @@ def _from_pretrained(library: Any, wanted: Identity, is_local: bool) -> tuple[An
     layer = round(2 * layers / 3) if wanted.layer is None else wanted.layer
     if layer not in range(1, layers + 1):
         raise InputError(f"the encoder {name!r} has layers 1 to {layers}, and no layer {layer!r}")
+    # A model that ends in a norm, such as T5, then applies it to this layer.
     config.num_hidden_layers = layer
-    tokenizer = library.AutoTokenizer.from_pretrained(
-        name, add_prefix_space=True, split_special_tokens=True, **options
-    )
+    if hasattr(config, "encoder_layers"):  # in transformers 4, BART's family reads only this
+        config.encoder_layers = layer
+    config.dtype = "float32"  # or transformers 5 would round the weights to the type named here
+    tokenizer = library.AutoTokenizer.from_pretrained(name, split_special_tokens=True, **options)
     if len(tokenizer) <= len(tokenizer.all_special_ids):  # transformers makes up an empty one
         raise OSError("it has no tokenizer")
     model, report = library.AutoModel.from_pretrained(
         name, config=config, output_loading_info=True, **options
     )
-    if missing := sorted(x for x in report["missing_keys"] if "pooler" not in x):
+    missing = sorted(x for x in report["missing_keys"] if "pooler" not in x)
+    if hasattr(model, "encoder") and hasattr(model, "decoder"):  # some are saved without the latter
+        model, missing = model.encoder, [x for x in missing if not x.startswith("decoder.")]
+    if missing:
         raise InputError(f"the encoder {name!r} lacks weights, such as {missing[0]}")
-    model = (model.get_encoder() if config.is_encoder_decoder else model).float()
+    model = model.float().requires_grad_(False).eval()
+    model(input_ids=torch.tensor([tokenizer("a b")["input_ids"]]))  # some need more than text
     checksum = _checksum(model)
     if wanted.checksum not in (None, checksum):
         raise InputError(f"the encoder {name!r} is not the one that the model was trained with")
-    return tokenizer, model.requires_grad_(False).eval(), Identity(name, layer, revision, checksum)
+    return tokenizer, model, Identity(name, layer, revision, checksum)
 
 
 def _checksum(model: nn.Module) -> str:
