@@ -6,6 +6,9 @@ processes, and independent otherwise. Variables that no launcher stands behind c
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +17,7 @@ from tensorsg.data.text import InputError
 _RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")
 _writes: dict[tuple[str | None, ...], bool] = {}
 """What `take_part` last decided, and under which ranks: a forked worker may be given others."""
+_is_alone = ContextVar("is_alone", default=False)
 
 
 @dataclass(frozen=True)
@@ -61,15 +65,17 @@ def find_launch() -> Launch | None:
 
 def take_part(devices: int, num_nodes: int) -> None:
     """Settle whether this process writes, in a run on `devices` processes of each machine."""
-    if rank_and_world_size()[1] > 1:
+    launch, size, joined = find_launch(), devices * num_nodes, _group()[1]
+    asked = f"--devices {devices} --num-nodes {num_nodes}"
+    if joined > 1:
+        if size not in (1, joined):  # Lightning would keep the group, and miscount it
+            raise InputError(f"{joined} processes have already joined, which does not fit {asked}")
         return
-    launch, size = find_launch(), devices * num_nodes
     _drop_leftovers(launch is None and size > 1, num_nodes)
     if launch is None:
         _writes[_ranks()] = num_nodes == 1 or not (_number("NODE_RANK") or _number("GROUP_RANK"))
         return
     started = f"{launch.launcher} started {launch.size or 'several'} process(es)"
-    asked = f"--devices {devices} --num-nodes {num_nodes}"
     if size > 1 and (launch.size not in (None, size) or launch.local_rank >= devices):
         raise InputError(
             f"{started}, which does not fit {asked}: start {devices} on each of {num_nodes} "
@@ -93,8 +99,23 @@ def _drop_leftovers(will_spawn: bool, num_nodes: int) -> None:
             os.environ.pop(name, None)
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """For a run on one process, which must not share its work with a group that is left from
+    earlier training, or that belongs to the caller."""
+    token = _is_alone.set(True)
+    try:
+        yield
+    finally:
+        _is_alone.reset(token)
+
+
 def rank_and_world_size() -> tuple[int, int]:
     """This process's number and how many there are; (0, 1) until training has started them."""
+    return (0, 1) if _is_alone.get() else _group()
+
+
+def _group() -> tuple[int, int]:
     dist = sys.modules.get("torch.distributed")
     if dist is not None and dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
@@ -112,7 +133,7 @@ def is_main_process() -> bool:
         ...     print("once, however many processes run this")
         once, however many processes run this
     """
-    rank, world_size = rank_and_world_size()
+    rank, world_size = _group()
     if world_size > 1:
         return rank == 0
     if _ranks() in _writes:

@@ -8,12 +8,14 @@ import logging
 import signal
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 import torch.distributed as dist
+from lightning.fabric.strategies.launchers import subprocess_script
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
@@ -24,7 +26,7 @@ from tensorsg.data.batching import Indices, ShardedBatches
 from tensorsg.data.text import InputError
 from tensorsg.models.clusters import cluster_options
 from tensorsg.models.hardware import Hardware
-from tensorsg.models.launch import is_main_process, rank_and_world_size
+from tensorsg.models.launch import alone, is_main_process, rank_and_world_size
 from tensorsg.models.progress import progress_bar
 
 __all__ = [
@@ -91,6 +93,8 @@ def make_trainer(
     hardware = (hardware or Hardware()).claim()
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    # Its one message says which process failed, just before it kills all the others.
+    logging.getLogger(subprocess_script.__name__).setLevel(logging.INFO)
     for message in _NOISE:
         warnings.filterwarnings("ignore", message)
     defaults = {
@@ -106,7 +110,9 @@ def make_trainer(
         "use_distributed_sampler": False,
     }
     options = defaults | options
-    callbacks = [*(options.get("callbacks") or ()), _FailOnSigterm(), _RefuseFloat64OnMPS()]
+    given = options.get("callbacks") or ()
+    given = [given] if isinstance(given, Callback) else given
+    callbacks = [_Alone(), *given, _FailOnSigterm(), _RefuseFloat64OnMPS()]
     if progress:
         callbacks.append(Progress(description))
     options = cluster_options(hardware, options | {"callbacks": callbacks})
@@ -131,8 +137,41 @@ class _CountingDDP(DDPStrategy):
             super().configure_ddp()
 
 
+class _Alone(Callback):
+    """A trainer with one process averages no gradients, so it must see every pair."""
+
+    def __init__(self) -> None:
+        self._scope = ExitStack()
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        if trainer.world_size == 1:
+            self._scope.enter_context(alone())
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._scope.close()
+
+    on_exception = teardown
+
+
 class _FailOnSigterm(Callback):
-    """Lightning exits with status 0 on SIGTERM, so a script would go on without the results."""
+    """Lightning exits with status 0 on SIGTERM, so a script would go on without the results.
+
+    On several processes its handler also broadcasts, and so deadlocks with one that is waiting for
+    a sum. Unless there is a checkpoint to save or the caller has a handler, all stop at once.
+    """
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        self._was_free = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        def stop(*_: Any) -> None:
+            if trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.kill(signal.SIGKILL)
+            raise SIGTERMException
+
+        is_lightnings = self._was_free and callable(signal.getsignal(signal.SIGTERM))
+        if is_lightnings and trainer.world_size > 1 and not trainer.checkpoint_callbacks:
+            signal.signal(signal.SIGTERM, stop)  # Lightning restores the first handler at the end
 
     def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
         if isinstance(error, SIGTERMException):

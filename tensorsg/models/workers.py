@@ -1,5 +1,6 @@
 """Building forests and lattices in DataLoader workers, while the device works on earlier ones."""
 
+import gc
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -20,6 +21,12 @@ def _pickled(build: Callable[[Any], Any], item: Any) -> bytes:
         return pickle.dumps(build(item))
     except InputError as error:  # the DataLoader would bury its message in a traceback
         return pickle.dumps(error)
+
+
+def _spare_inherited(_: int) -> None:
+    """A forked worker that collected its parent's garbage could free CUDA objects, and abort."""
+    gc.freeze()
+    gc.enable()
 
 
 def built_ahead(
@@ -45,8 +52,15 @@ def built_ahead(
         return
     # With no generator of its own, a DataLoader draws from the one that dropout uses.
     options: Any = {"num_workers": min(workers, len(items)), "generator": torch.Generator()}
-    loader = DataLoader(cast(Any, items), None, collate_fn=partial(_pickled, build), **options)
-    for result in map(pickle.loads, loader):
+    options |= {"collate_fn": partial(_pickled, build), "worker_init_fn": _spare_inherited}
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        results = iter(DataLoader(cast(Any, items), None, **options))
+    finally:
+        if was_collecting:
+            gc.enable()
+    for result in map(pickle.loads, results):
         if isinstance(result, InputError):
             raise result
         yield result

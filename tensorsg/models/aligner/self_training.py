@@ -17,6 +17,7 @@ from tensorsg.models.aligner.features import HOST, Features, Weights
 from tensorsg.models.aligner.itg import Batch, Engine
 from tensorsg.models.aligner.words import RARE
 from tensorsg.models.hardware import Hardware, counting, rank_and_world_size
+from tensorsg.models.launch import alone
 from tensorsg.ops.backends import Backend
 
 if TYPE_CHECKING:
@@ -48,8 +49,9 @@ def self_train(
         return _em(bitext, agreement, weights, epochs, Engine(device, backend), progress, guide)
 
     # Lightning takes seconds to import. It is needed to join processes, and to requeue a job.
-    if hardware.processes == rank_and_world_size()[1] == 1 and "SLURM_JOB_ID" not in os.environ:
-        return train(hardware.device())
+    if hardware.processes == 1 and "SLURM_JOB_ID" not in os.environ:
+        with alone():
+            return train(hardware.device())
 
     from tensorsg.models.aligner.ranks import on_every_rank
 

@@ -90,13 +90,15 @@ def train(
     """Leave a `DMV` in `directory`/source and /target, and the training text as they parse it."""
     stages = Stages(directory)
     held_out = (data.dev.source, data.dev.references[0]) if data.dev else (None, None)
-    for name, dev in zip(("source", "target"), held_out, strict=True):
-        text = getattr(data.bitext, name)
-        parser = parser_stage(stages, name, text, config, hardware)
-        if is_main_process():
-            parser.save(Path(directory, name))
-            write_conllu(parser.parse(text), Path(directory, f"{name}.conllu"))
-            if dev is not None and heads_of(dev) is not None:
-                found = attachment_accuracy(parser.parse(dev).heads, dev)
-                baseline = attachment_accuracy(next_word_heads(dev), dev)
-                say(f"{name}: dev attachment accuracy {found:.1f} (next word: {baseline:.1f})")
+    texts = {"source": data.bitext.source, "target": data.bitext.target}
+    # All training comes first, since other processes wait for this one for only half an hour.
+    parsers = [parser_stage(stages, name, text, config, hardware) for name, text in texts.items()]
+    if not is_main_process():
+        return
+    for (name, text), parser, dev in zip(texts.items(), parsers, held_out, strict=True):
+        parser.save(Path(directory, name))
+        write_conllu(parser.parse(text), Path(directory, f"{name}.conllu"))
+        if dev is not None and heads_of(dev) is not None:
+            found = attachment_accuracy(parser.parse(dev).heads, dev)
+            baseline = attachment_accuracy(next_word_heads(dev), dev)
+            say(f"{name}: dev attachment accuracy {found:.1f} (next word: {baseline:.1f})")

@@ -46,13 +46,14 @@ class Hypergraphs(NamedTuple):
         return source.log_partition() - synchronous.log_partition(), synchronous.scores[0]
 
 
-class Step(NamedTuple):
-    """What the host builds for a batch of pairs."""
+class Step:
+    """What the host builds for a batch of pairs. `graphs` are of those reached, if any was.
 
-    pairs: int
-    reached: Array
-    graphs: Hypergraphs | None
-    """Of the pairs that were reached, if any was."""
+    Lightning and DDP would move a tuple's tensors to the GPU, but they leave a plain class alone.
+    """
+
+    def __init__(self, pairs: int, reached: Array, graphs: Hypergraphs | None) -> None:
+        self.pairs, self.reached, self.graphs = pairs, reached, graphs
 
 
 def build_step(

@@ -200,16 +200,13 @@ class UDSGI(LightningModule):
             yield from built if self.workers else list(built)
             del batches[:steps]
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        """`scores` and `Hypergraphs.loss` send what the device needs."""
-        return batch
-
     def training_step(self, pairs: Step | Array) -> None:
         evidence, scorer_gradients = self.evidence(pairs)
         self.update(gather_from_ranks(evidence))
-        if self._trainable():
-            for parameter, gradient in zip(self._trainable(), scorer_gradients, strict=True):
-                parameter.grad = sum_over_ranks(gradient.to_dense().contiguous())
+        for parameter, gradient in zip(self._trainable(), scorer_gradients, strict=True):
+            parameter.grad = sum_over_ranks(gradient.to_dense().contiguous())
+        # With no scorer, Lightning's stand-in must step, or ModelCheckpoint would save nothing.
+        if self._trainable() or self._trainer is not None:
             optimizer: Any = self.optimizers()
             optimizer.step()
 
@@ -233,7 +230,8 @@ class UDSGI(LightningModule):
 
     def hypergraphs(self, pairs: Array) -> tuple[Array, Hypergraphs | None]:
         """Those of the pairs that are reachable, and their H1 and H2."""
-        return self._builder()(pairs)[1:]
+        step = self._builder()(pairs)
+        return step.reached, step.graphs
 
     def scores(self, graphs: Hypergraphs) -> tuple[Tensor, Array, Tensor]:
         """sum_i lambda_i h_i(r, s) of every edge; and the keys and weights that it was made from.
@@ -266,7 +264,8 @@ class UDSGI(LightningModule):
 
     def evidence(self, pairs: Step | Array) -> tuple[Evidence, Sequence[Tensor]]:
         """All that an update needs from some pairs, and the gradient of the scorer's loss."""
-        size, reached, graphs = pairs if isinstance(pairs, Step) else self._builder()(pairs)
+        step = pairs if isinstance(pairs, Step) else self._builder()(pairs)
+        size, reached, graphs = step.pairs, step.reached, step.graphs
         if graphs is None:
             nothing = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, RULE_RECORD), np.zeros(0)
             return Evidence(*nothing, size), [*map(torch.zeros_like, self._trainable())]
