@@ -12,7 +12,7 @@ import torch
 from scipy.stats import gamma
 
 import tensorsg as sg
-from recipes.sccm.evaluate import error, interval
+from recipes.sccm.evaluate import error, gain
 from tensorsg.data.corpus import Bitext, Text
 from tensorsg.data.links import Links, read_links
 from tensorsg.data.saved import load_model, save_model
@@ -374,7 +374,8 @@ def test_the_recipes_interval_is_paired_and_has_the_normal_width():
     system = baseline + np.array([[1, 0], [0, 0]] * 200)
     assert error(system) - error(baseline) == pytest.approx(-5)
     half = 1.96 * 5 / math.sqrt(2 * 400)
-    assert interval([system] * 2, [baseline] * 2) == pytest.approx([-5 - half, -5 + half], abs=0.05)
+    expected = -5, -5 - half, -5 + half
+    assert gain([system] * 2, [baseline] * 2) == pytest.approx(expected, abs=0.05)
 
 
 def test_the_exact_sampler_refuses_several_devices():
