@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
-# Installs the last commit as a user would, in a new environment outside the checkout, and runs the
-# demo: from a wheel, then from a git URL with a read-only package folder and with no Triton.
+# Installs this checkout as a user would, in a new environment outside it, and runs the demo: from
+# a wheel, then from a git URL with a read-only package folder and with no Triton.
 set -euo pipefail
 
 repository=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'chmod -R u+w "$work"; rm -rf "$work"' EXIT
 cd "$work"
-unset PYTHONPATH NUMBA_CACHE_DIR TENSORSG_QUIET
+unset PYTHONPATH TENSORSG_QUIET "${!NUMBA_@}" GIT_DIR GIT_INDEX_FILE GIT_WORK_TREE
 
 step() { printf '\n== %s\n' "$*"; }
 fail() { echo "failed: $*" >&2; exit 1; }
@@ -27,7 +27,15 @@ demo() {
 }
 
 step "a wheel holds every file of the package, and py.typed"
-git clone --quiet "$repository" clone
+# The checkout may be a plain export, so its files are committed to a repository of their own.
+git init --quiet --bare origin
+origin() {
+    GIT_CONFIG_GLOBAL=/dev/null git --git-dir=origin --work-tree="$repository" \
+        -c user.name=test -c user.email=test@example.invalid "$@"
+}
+origin add --all
+origin commit --quiet --message "The checkout"
+git clone --quiet origin clone
 "${PYTHON:-python3}" -m venv env
 pip wheel --no-deps --wheel-dir dist ./clone
 wheel=$(echo dist/tensorsg-*.whl)
@@ -44,7 +52,7 @@ step "it runs from a git URL, with a read-only package folder and no Triton"
 package=$(echo env/lib/python*/site-packages/tensorsg)
 pip uninstall --yes tensorsg
 rm -rf "$package"
-pip install --constraint clone/constraints.txt "git+file://$work/clone"
+pip install --constraint clone/constraints.txt "git+file://$work/origin"
 pip uninstall --yes triton
 chmod -R a-w "$package"
 if as_user touch "$package/probe" 2>/dev/null; then fail "the package folder is writable"; fi
