@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-.PHONY: demo docs test test-bounds test-install lint benchmark notebooks
+.PHONY: demo docs test test-all test-bounds test-install lint benchmark notebooks
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -11,12 +12,16 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/tensorsg demo
 
+# All but the tests in tests/slow.txt. Without ARGS it must reach every structure and command.
 test: .venv/.installed
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(PYTEST) -m 'not slow' $(or $(ARGS),--reach)
+
+test-all: .venv/.installed
+	$(PYTEST) $(ARGS)
 
 # Every kernel is compiled anew, with a check on each index.
 test-bounds: .venv/.installed
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup \
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) \
 		-k 'not (triton or gpu_targets or every_target or compile or docs or notebooks)' $(ARGS)
 
 test-install:

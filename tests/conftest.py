@@ -4,34 +4,47 @@ import random
 import pytest
 import torch
 
+from tests import slow
+
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["TENSORSG_QUIET"] = "1"
 torch.set_num_threads(1)
 
-
-SHARED_KERNELS = {
-    "bispan": {"bispan"},
-    "listed": {"listed"},
-    "linear": {"linear"},
-    "dependency": {"dependency", "lattice"},
-    "hypergraph": {"forest"},
-    "translation": set(
-        "grammar parsers language_model decoder tuning em_scfg fuzz fuzz_models".split()
-    ),
+# Two groups of recurrences and test files, which need different CPU kernels and take about as long.
+# Each goes to one worker, so that only it compiles them. The other files even out what is left.
+GROUPS = {
+    "charts": "bispan linear listed aligner aligner_encoder aligner_options aligner_parts "
+    "bootstrap bootstrap_grammars neural_grammar ops sccm",
+    "forests": "dependency hypergraph decoder dmv em_scfg forest grammar kbest language_model "
+    "lattice parsers phrase qpdg translation tuning udsgi udsgi_recipe",
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--reach", action="store_true", help="fail unless every structure and command is tested"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("reach"):
+        from tests.reach import Reach
+
+        config.pluginmanager.register(Reach())
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Tests that need the same CPU kernels go to one worker, so that only it compiles them."""
+def pytest_collection_modifyitems(config, items):
+    config.stash[slow.UNUSED] = slow.mark(items)
+    groups = {name: group for group, names in GROUPS.items() for name in names.split()}
     for item in items:
-        stem = item.path.stem.removeprefix("test_")
-        group = next((name for name, stems in SHARED_KERNELS.items() if stem in stems), stem)
-        if case := getattr(getattr(item, "callspec", None), "params", {}).get("case"):
-            group = case.structure._recurrence if hasattr(case, "structure") else group
-        if "triton" not in item.name and stem != "gpu_targets":
-            item.add_marker(pytest.mark.xdist_group(group))
+        name = item.path.stem.removeprefix("test_")
+        case = getattr(getattr(item, "callspec", None), "params", {}).get("case")
+        if hasattr(case, "structure"):
+            name = case.structure._recurrence
+        if "triton" not in item.name and name != "gpu_targets":
+            item.add_marker(pytest.mark.xdist_group(groups.get(name, name)))
 
 
 @pytest.fixture(autouse=True)

@@ -8,6 +8,7 @@ from scipy.stats import chisquare
 
 from tests.cases import all_cases
 from tests.oracle import NOTHING, close, flat, hard_batch, oracles
+from tests.reach import note_structure
 
 pytestmark = pytest.mark.parametrize("case", all_cases(), ids=repr)
 
@@ -37,6 +38,18 @@ def sound(case, scores, items, *results):
             assert found[0].isnan().all()
         else:
             yield oracle, *found
+
+
+def test_ordinary_scores(case, backend):
+    """These need one CPU kernel, where hard scores need two, so every quick run has them all."""
+    scores = tracked(case.random(case.small))
+    structure = case.build(scores, case.small, **backend)
+    log_z = structure.log_partition()
+    expected = oracles(case, scores, case.small)
+    for oracle, value, grad in zip(expected, log_z, gradient(log_z, scores), strict=True):
+        close(value, oracle.log_z)
+        close(grad, oracle.marginals)
+    note_structure(structure)
 
 
 def test_log_partition_and_its_gradient(case, backend):
