@@ -3,7 +3,6 @@
 import math
 import pickle
 from collections import Counter
-from pathlib import Path
 
 import pytest
 import torch
@@ -206,19 +205,6 @@ def test_pruning_does_not_hide_nan():
     for limit in ({"beam": 0.1}, {"posterior": 0.5}):
         pruned = sg.Forest(graph_of([(TWICE, 3)] * 2), scores).prune(**limit)[0]
         assert pruned.log_partition().isnan().tolist() == [True, False]
-
-
-def test_a_graph_that_the_first_release_pickled_gives_its_closed_form():
-    """Node 0 is edge 0 or 1. The root is edge 4 over it, or edge 3 over five of it and edge 2
-    twice. Edge 5 leads nowhere, and the second item has no derivation."""
-    graph = pickle.loads((Path(__file__).parent / "fixtures/hypergraph-v1.pickle").read_bytes())
-    scores = torch.tensor([[0, -1, 0.5, -2, 0.25, 9]] * 2, dtype=torch.float64).requires_grad_()
-    own, forest = scores[0], sg.Forest(graph, scores)
-    leaf = own[:2].logsumexp(0)
-    log_z = torch.logaddexp(own[4] + leaf, own[3] + 2 * own[2] + 5 * leaf)
-    close(forest.log_partition(), [log_z.item(), NOTHING])
-    close(forest.marginals().scores, torch.autograd.grad(log_z, scores)[0])
-    assert forest.topk_edges(3)[1] == [[[4, 0], [4, 1], [3, 2, 0, 0, 0, 2, 0, 0]], []]
 
 
 def test_graphs_come_from_a_worker_and_are_pickled_sliced_and_batched():

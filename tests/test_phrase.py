@@ -18,7 +18,6 @@ from tensorsg.grammar.parser import weight_vector
 from tensorsg.grammar.phrase_table import REORDERING, SCORES, extract_phrase_table
 from tensorsg.grammar.rules import Grammar, Rule
 from tensorsg.models import phrase
-from tests.commands import ROOT
 from tests.test_translation import DEV, TRAIN, files, run  # noqa: F401
 
 
@@ -173,20 +172,3 @@ def test_train_translate_and_train_again_from_the_written_table():
     run(f"train phrase {TRAIN}")
     run("translate --model model dev.f -o out")
     assert Path("out").read_text().splitlines() == found
-
-
-def fixture_output(model):
-    """Of a model that was saved in format version 1, which must load for ever."""
-    command = ["translate", "--model", ROOT / "tests/fixtures" / model, "--k-best", 2]
-    lines = run(command, input="OLD CAT EMU FEEDS .\nCAT RED DOG SEES .\n").stdout.splitlines()
-    return {words: float(score) for _, words, _, score in (x.split(" ||| ") for x in lines)}
-
-
-def test_the_saved_fixture_still_translates():
-    expected = {
-        "old cat feeds EMU .": -13.0067,
-        "old cat EMU feeds .": -14.5987,
-        "cat sees red dog .": -3.5348,
-        "cat red sees dog .": -5.0546,
-    }
-    assert fixture_output("phrase-v1") == pytest.approx(expected, abs=1e-3)

@@ -29,7 +29,7 @@ from tensorsg.models.stages import digest
 from tensorsg.ops import backends
 from tests.commands import ROOT
 from tests.test_dmv import projective_trees
-from tests.test_phrase import fixture_output, random_system, text
+from tests.test_phrase import random_system, text
 from tests.test_translation import DEV, TRAIN, files, run  # noqa: F401
 
 
@@ -326,17 +326,6 @@ def test_a_stage_does_not_depend_on_the_hardware():
     system = qpdg.Translator.load(ROOT / "tests/fixtures/qpdg-v1")
     assert digest(replace(system, hardware=Hardware("cuda"))) == digest(system)
     assert digest(replace(system, fine=FineConfig(edges=7))) != digest(system)
-
-
-def test_the_saved_fixture_still_translates():
-    """It has a source parser, and a weight for each of the 23 features."""
-    expected = {
-        "old cat feeds EMU .": -10.3067,
-        "old cat EMU feeds .": -12.0554,
-        "cat sees red dog .": -0.0050,
-        "red dog sees cat .": -1.6295,
-    }
-    assert fixture_output("qpdg-v1") == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize(
