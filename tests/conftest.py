@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 
@@ -10,6 +11,7 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["TENSORSG_QUIET"] = "1"
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # torch and Numba keep millions of objects, which each collection visits
 
 # Two groups of recurrences and test files, which need different CPU kernels and take about as long.
 # Each goes to one worker, so that only it compiles them. The other files even out what is left.
