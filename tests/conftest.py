@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 import random
@@ -47,6 +48,12 @@ def pytest_collection_modifyitems(config, items):
             name = case.structure._recurrence
         if "triton" not in item.name and name != "gpu_targets":
             item.add_marker(pytest.mark.xdist_group(groups.get(name, name)))
+
+
+def pytest_sessionfinish():
+    """pytest collects garbage next, and a worker that takes 5 seconds to end is interrupted."""
+    gc.freeze()
+    atexit.register(gc.unfreeze)  # or Triton's bindings report their objects as leaks
 
 
 @pytest.fixture(autouse=True)
