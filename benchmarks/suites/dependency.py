@@ -1,9 +1,13 @@
 """Dependency parsing of sentences and of lattices, and all-pairs scores."""
 
+import os
 import warnings
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
+import jaxtyping
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,6 +61,30 @@ def against_torch_struct(bench: Bench) -> None:
         bench.report(f"log Z with backward, 32 sentences of 40 words, {mode}", 1e3 * seconds, "ms")
 
 
+def against_synjax(bench: Bench) -> None:
+    """Under `jax.jit`, on the CPU. JAX takes every core, so run this under `taskset`."""
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    jaxtyping.config.update("jaxtyping_disable", True)  # its checks fail on SynJax's own names
+    import jax
+    from synjax import SpanningTreeCRF
+
+    @jax.jit
+    def theirs(x: Any) -> Any:
+        return SpanningTreeCRF(x, directed=True, projective=True, single_root_edge=True).marginals()
+
+    def ours() -> Any:
+        return sg.LatticeDependency.from_sentences(scores[:, 1:, 1:], scores[:, 0, 1:]).marginals()
+
+    scores = torch.randn(32, 41, 41)  # word 0 is the root
+    same = jax.numpy.asarray(scores.numpy())
+    expected = torch.tensor(np.asarray(theirs(same)))[:, 1:, 1:]
+    torch.testing.assert_close(ours().arcs, expected, atol=1e-4, rtol=0)
+    peer = bench.seconds(lambda: theirs(same).block_until_ready())
+    name = "marginals, 32 sentences of 40 words"
+    bench.report(f"{name}: SynJax", 1e3 * peer, "ms")
+    bench.report(f"{name}: speed-up", peer / bench.seconds(ours), "x SynJax")
+
+
 def on_lattices(bench: Bench) -> None:
     bench.report("float64 GEMM of 1024^3", 1e3 * bench.gemm_seconds, "ms")
     mild, wild = (parser(bench.device, 1000, 400, scale) for scale in (1, 1000))
@@ -104,3 +132,5 @@ def run(bench: Bench) -> None:
     on_lattices(bench)
     on_a_sparse_lattice(bench)
     growth(bench)
+    if bench.device.type == "cpu" and find_spec("synjax"):
+        against_synjax(bench)
