@@ -1,5 +1,15 @@
 """Unsupervised discriminative induction of a synchronous grammar (Xiao et al. 2012).
 
+The paper in the code:
+
+- equations 1 to 3: `Hypergraphs.loss`
+- equations 4 and 5, and algorithm 1: `evidence`, `update` and `eta` in module.py
+- equation 6: `RuleCache.neighbours` and `hypergraphs`. G' is the `RuleCache`.
+- equation 7 and algorithm 2: cubes.py. Viterbi pruning is `Forest.max_marginals`, in biparser.py.
+- equations 8 and 9: `multiply` and `future_cost` in points.py
+- section 5: features.py
+- Dense, Dense+Sparse and table 1: translation.py. Table 2: oracle.py.
+
 The names load on first use, so that translating does not import torch and Lightning.
 """
 
