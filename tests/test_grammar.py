@@ -210,3 +210,9 @@ def test_a_rule_table_selects_rules_and_adds_features():
     ]
     with pytest.raises(ValueError, match="lhs has a symbol outside"):
         replace(grammar, lhs=grammar.lhs + 2)
+
+
+def test_a_side_given_as_a_string_gets_a_warning():
+    with pytest.warns(UserWarning, match="each character is a word"):
+        grammar = Grammar.from_rules([Rule("X", ["neko"], "cat", {})])
+    assert grammar[0].target == ["c", "a", "t"]

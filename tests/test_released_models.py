@@ -20,8 +20,8 @@ from tests.release import FIXTURES, kind_of, outputs, train
 
 SAVED = sorted(x.parent for x in FIXTURES.rglob("outputs.json"))
 RUNS = [x for x in SAVED if (x / "stages").is_dir()]
-EARLIER_DEFAULTS = {"sccm": {"model": {"lexical": 0}}}
-"""With today's default it is another model, whose chain must start again."""
+EARLIER_DEFAULTS = {"sccm": {"model": {"lexical": 0}}, "udsgi": {"fast_alignment": True}}
+"""With today's defaults they are other models, whose training must start again."""
 
 
 def name(folder):
@@ -62,8 +62,8 @@ def test_a_stopped_run_goes_on_from_its_stages(copy):
         if "stages" not in model.relative_to(copy).parts:
             model.unlink()
     settings = yaml.safe_load((copy / "config.yaml").read_text())
-    for section, values in EARLIER_DEFAULTS.get(copy.name, {}).items():
-        settings[section] = settings.get(section, {}) | values
+    for key, value in EARLIER_DEFAULTS.get(copy.name, {}).items():
+        settings[key] = settings.get(key, {}) | value if isinstance(value, dict) else value
     (copy / "config.yaml").write_text(yaml.safe_dump(settings))
     stages = {x: x.read_bytes() for x in (copy / "stages").rglob("tensorsg.json")}
     train(copy)

@@ -12,17 +12,18 @@ import torch
 from tensorsg.data.corpus import Bitext, Text
 from tensorsg.data.links import Links
 from tensorsg.data.saved import model_kind
+from tensorsg.data.text import InputError
 from tensorsg.decoding import translator
 from tensorsg.decoding.language_model import kneser_ney
 from tensorsg.decoding.tuning import TuningConfig
 from tensorsg.grammar.parser import Parser
 from tensorsg.grammar.rules import Grammar, Nonterminal, Rule
 from tensorsg.models import udsgi
-from tensorsg.models.pipeline import tuning_stage
+from tensorsg.models.pipeline import links_stage, tuning_stage
 from tensorsg.models.recipes import Development, TrainingData
 from tensorsg.models.stages import Stages, digest
 from tensorsg.models.training import Hardware, gather_from_ranks, is_main_process, make_trainer
-from tensorsg.models.udsgi.recipe import induction_stage
+from tensorsg.models.udsgi.recipe import induction_stage, lexicon_stage
 from tensorsg.models.udsgi.translation import dense_grammar, usable, with_summaries
 from tensorsg.models.udsgi.weights import BE, NULL, PS, WORD_PAIR, SparseVector, pair_keys
 from tests.commands import python, run
@@ -165,6 +166,15 @@ def test_recounting_takes_every_count_from_the_trained_weights(tmp_path):
         for x, epochs in [(recounted, 1), (trained, 2)]
     )
     assert found == pytest.approx(dict(expected)) and found != pytest.approx(gathered)
+
+
+def test_the_lexicon_counts_the_links_that_hiero_gets(tmp_path):
+    data, stages, cpu = TrainingData(toy(30)[2].bitext), Stages(tmp_path), Hardware("cpu")
+    found = lexicon_stage(stages, data, udsgi.Config().fast_alignment, cpu)
+    links = links_stage(stages, data, cpu)
+    assert np.array_equal(found.counts, udsgi.Lexicon.from_links(data.bitext, links).counts)
+    with pytest.raises(InputError, match="29 lines against 30"):
+        udsgi.Lexicon.from_links(data.bitext, links.select(slice(29)))
 
 
 @pytest.mark.parametrize("sparse", [True, False])

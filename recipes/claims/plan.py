@@ -33,7 +33,7 @@ def systems() -> dict[str, Any]:
     qpdg_paper = papers(qpdg.Config, "qpdg")
     tight = changed(em_paper, extraction={"loose": 0})
     em = changed(em_scfg.Config(), em={"iterations": 3})
-    induced = udsgi.Config(fast_alignment=False)
+    induced = udsgi.Config()
     risk = {"method": "risk", "k_best": 100}
     fine = {"features": ("TT", "S2T"), "edges": 300}
     trees = changed(qpdg.Config(), fine=fine, tuning=risk, fine_tuning=risk)

@@ -1,7 +1,6 @@
 # Xiao et al.'s pruning, counts, features and tuning. The biparser keeps its extra beams, and
 # `training` its defaults: with the paper's rates, a lexical weight turns negative on Tanaka.
 biparsing: {p: 1.0}
-fast_alignment: false
 recount: true
 singletons: false
 count_features: false

@@ -23,7 +23,7 @@ training:
   max_words: 40      # longer pairs are left out; at most 62
   seed: 0
   lookahead: 16
-fast_alignment: true # lexical tables from the aligner's HMMs alone
+fast_alignment: false # true counts the lexical tables from the aligner's HMMs alone
 recount: false       # rules and counts from one more pass, after training; paper: true
 singletons: true     # translate with rules that have nonterminals and come from one pair
 count_features: true # LogCount, Singleton and SourceSingleton, as in Hiero

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from tensorsg.arrays import Array
 from tensorsg.data.corpus import Vocabulary
+from tensorsg.data.errors import warn
 from tensorsg.grammar.trie import Strings, Trie, integers
 
 MAX_ARITY = 2
@@ -234,6 +235,8 @@ class GrammarBuilder:
         self._columns: dict[str, tuple[array[int], array[float]]] = {}
 
     def add(self, rule: Rule) -> None:
+        if any(isinstance(side, str) and len(side) > 1 for side in (rule.source, rule.target)):
+            warn("a rule's side is a string, so each character is a word; give a list of words")
         gaps = [x for x in rule.source if not isinstance(x, str)]
         if len(gaps) > MAX_ARITY:
             raise ValueError(f"a rule may have {MAX_ARITY} nonterminals, not {len(gaps)}")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from tensorsg.arrays import Array
-from tensorsg.data.corpus import Bitext
+from tensorsg.data.corpus import Bitext, require_parallel
 from tensorsg.data.links import Links, check_links
 from tensorsg.models.aligner import Aligner
 from tensorsg.models.udsgi.weights import NULL, WORD_PAIR, SparseVector, pair_keys, words_of
@@ -77,7 +77,8 @@ class Lexicon:
 
     @classmethod
     def from_links(cls, bitext: Bitext, links: Links) -> "Lexicon":
-        """Count given links. One that lies outside its pair raises `InputError`."""
+        """Count given links. They must fit the pairs, or it raises `InputError`."""
+        require_parallel(["links", "bitext"], [len(links), len(bitext)])
         check_links(links, bitext, "links")
 
         def matrix(k: int) -> Array:

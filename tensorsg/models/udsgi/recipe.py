@@ -33,7 +33,8 @@ class Config(pipeline.SystemConfig):
     """The settings of `tensorsg train udsgi`.
 
     Args:
-        fast_alignment: Count the lexical tables from the aligner's HMMs alone.
+        fast_alignment: Count the lexical tables from the posteriors of the aligner's HMMs, which
+            is quicker than from the whole aligner's links.
         recount: Take the rules and their expected counts from one more pass, with the trained
             weights, in place of those that were gathered during training.
         singletons: Translate with rules that have nonterminals and come from one pair only.
@@ -44,7 +45,7 @@ class Config(pipeline.SystemConfig):
 
     training: TrainingConfig = field(default_factory=TrainingConfig)
     biparsing: BiparserConfig = field(default_factory=BiparserConfig)
-    fast_alignment: bool = True
+    fast_alignment: bool = False
     singletons: bool = True
     count_features: bool = True
     sparse: bool = True
@@ -57,14 +58,14 @@ class Config(pipeline.SystemConfig):
 
 
 def lexicon_stage(stages: Stages, data: TrainingData, fast: bool, hardware: Hardware) -> Lexicon:
-    """From the links that the user gave, or else from the aligner's posteriors."""
+    """From the links that Hiero would get; or if `fast` and none are given, from the HMMs."""
 
     def make() -> Saved:
-        if data.links is not None:
-            lexicon = Lexicon.from_links(data.bitext, data.links)
-        else:
-            aligner = Aligner.train(data.bitext, fast=fast, hardware=hardware, progress=True)
+        if fast and data.links is None:
+            aligner = Aligner.train(data.bitext, fast=True, hardware=hardware, progress=True)
             lexicon = Lexicon.from_aligner(data.bitext, aligner)
+        else:
+            lexicon = Lexicon.from_links(data.bitext, pipeline.links_stage(stages, data, hardware))
         return {}, {"keys": lexicon.keys, "counts": lexicon.counts}
 
     return Lexicon(**stages.run("lexicon", (data.bitext, data.links, fast), make)[1])
