@@ -89,13 +89,22 @@ class Cost(NamedTuple):
     gigabytes: float
 
 
+_MEASURE = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[2:])
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+with open(sys.argv[1], "w") as file:
+    print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9, file=file)
+sys.exit(status)
+"""
+"""A process's peak memory starts from its parent's, so a small one stands between."""
+
+
 def cost_of(*command: str | Path) -> Cost:
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
-    with tempfile.TemporaryFile("w+") as log:
-        process = subprocess.Popen(command, stderr=log, env=environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            log.seek(0)
-            raise RuntimeError(f"{command} failed:\n{log.read()}")
-    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9)
+    with tempfile.NamedTemporaryFile("w+") as found:
+        measured = [sys.executable, "-S", "-c", _MEASURE, found.name, *command]
+        done = subprocess.run(measured, stderr=subprocess.PIPE, env=environment, text=True)
+        if done.returncode:
+            raise RuntimeError(f"{command} failed:\n{done.stderr}")
+        return Cost(*map(float, found.read().split()))
