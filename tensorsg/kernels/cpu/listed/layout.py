@@ -233,16 +233,18 @@ def _make_lists(item: Item, free: Array) -> None:
 
 
 @inline
-def _records(scratch: Array, count: int, n: int, m: int) -> Array:
-    return view(scratch, 8 + 24 * (n + 1) * (m + 1), _RECORD * count, np.int32)
+def _records_start(n: int, m: int) -> int:
+    """In bytes. With bounds checks a view is an array, which a helper may not return."""
+    return 8 + 24 * (n + 1) * (m + 1)
 
 
 @helper
 def _indexed(chart: Chart, shape: Shape, scratch: Array, count: int, n: int, m: int) -> Item:
     """The item whose records are in the scratch."""
-    corners, records = (n + 1) * (m + 1), _records(scratch, count, n, m)
+    corners = (n + 1) * (m + 1)
+    records = view(scratch, _records_start(n, m), _RECORD * count, np.int32)
     gauge, marks = view(scratch, 0, 1, np.float64), view(scratch, 8, corners, np.int64)
-    start, listed = 8 + 24 * corners + 4 * _RECORD * count, _SPLITS + 4 * count + 2
+    start, listed = _records_start(n, m) + 4 * _RECORD * count, _SPLITS + 4 * count + 2
     entries = view(scratch, start, 8 * count, np.int32)
     splits = view(scratch, start + 4 * 8 * count, listed, np.int32)
     start += 4 * (8 * count + listed)
@@ -267,7 +269,7 @@ def enter(chart: Chart, shape: Shape, scratch: Array, rows: Array, n: int, m: in
         if shape.flavour == TREE and n + m == 0:
             break
         first += 1
-    records = _records(scratch, last - first, n, m)
+    records = view(scratch, _records_start(n, m), _RECORD * (last - first), np.int32)
     for s in range(last - first):
         records[_RECORD * s + ORIGIN] = first + s
         for k in range(rows.shape[1]):
@@ -279,7 +281,8 @@ def enter(chart: Chart, shape: Shape, scratch: Array, rows: Array, n: int, m: in
 def _write_all(data: Data, scratch: Array, b: int) -> int:
     """Write a record, with no origin, for each bispan that the mask allows. Returns how many."""
     n, m, count = data.src_lengths[b], data.tgt_lengths[b], 0
-    records, item = _records(scratch, data.schedules.shape[1], n, m), min(b, len(data.masks) - 1)
+    records = view(scratch, _records_start(n, m), _RECORD * data.schedules.shape[1], np.int32)
+    item = min(b, len(data.masks) - 1)
     for size in range(1, n + m + 1):
         for i in range(n + 1):
             for j in range(i + max(size - m, 0), min(i + size, n) + 1):
