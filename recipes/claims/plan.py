@@ -24,7 +24,7 @@ def papers(kind: type, recipe: str) -> Any:
 
 def baseline_of(config: Any, kind: type) -> Any:
     """The part of a recipe's settings that its baseline has."""
-    return kind(**{name: x for name, x in vars(config).items() if name in vars(kind())})
+    return kind(**{name: getattr(config, name) for name in vars(kind()).keys() & vars(config)})
 
 
 def systems() -> dict[str, Any]:
@@ -117,13 +117,21 @@ ROWS: dict[str, tuple[Any, ...]] = {
     "SCCM, paper": ("GIZA++", ("paper's SCCM",)),
     "SCCM, best": ("phrase-based", ("SCCM",)),
 }
-_BOTH = [x for x in ROWS if x.endswith((", paper", ", best", "equal tuning")) and "SCCM" not in x]
+_ON_BOTH_CORPORA = (
+    "EM, paper",
+    "EM, best",
+    "UDSGI, paper",
+    "UDSGI, best",
+    "QPDG, paper",
+    "QPDG, paper, equal tuning",
+    "QPDG, best",
+)
 PLAN = tuple(
     Comparison(corpus, row, *ROWS[row])
     for corpus, *rows in [
-        ("Tanaka 10k", *_BOTH, "EM, tight", "UDSGI, paper's learning", "SCCM, best"),
+        ("Tanaka 10k", *_ON_BOTH_CORPORA, "EM, tight", "UDSGI, paper's learning", "SCCM, best"),
         ("Tanaka 10k, GIZA++", "SCCM, paper"),
-        ("Multi30k", *_BOTH),
+        ("Multi30k", *_ON_BOTH_CORPORA),
         ("Tanaka 50k", "Hiero, defaults"),
         ("Tanaka 50k, fast_align", "Hiero, as cdec", "Hiero, as cdec, with counts"),
     ]
